@@ -13,7 +13,7 @@ from . import _random
 from ._errors import check_choice
 from ._frame import NEUTRAL, Frame
 from ._state import State
-from ._variables import Variable
+from ._variables import Variable, broadcasts_to
 
 if TYPE_CHECKING:
     from ._part import Part
@@ -30,6 +30,8 @@ def _is_among(tensor: Tensor, others: list[Tensor]) -> bool:
 
 class TorchFrame(Frame):
     """The frame of a layer's method."""
+
+    gathers = False  # Whether `view` copies a sender's or receiver's variable to each synapse.
 
     def __init__(self, stage: Stage, bus: Bus) -> None:
         super().__init__(stage, stage.host)
@@ -98,7 +100,11 @@ class TorchFrame(Frame):
     def input(self, target: str) -> Tensor:
         check_choice(f"{self.geometry.label}: the target", target, self.host.targets)
         arrived = self.bus.inputs.get((self.host._key, target))
-        return self.constant(0.0) if arrived is None else arrived
+        return self.constant(0.0) if arrived is None else self.widened(arrived)
+
+    def widened(self, x: Tensor) -> Tensor:
+        """Under autocast, a matrix product comes in a narrower type."""
+        return x if x.dtype == self.real else x.to(self.real)
 
     def receives(self, target: str) -> bool:
         check_choice(f"{self.geometry.label}: the target", target, self.host.targets)
@@ -126,6 +132,12 @@ class TorchFrame(Frame):
         if not self.is_batched(x):
             return x * self.count("batch")
         return self.over_ranks(how, _FOLDS[how](x.expand(self.geometry.batch, *x.shape[1:]), 0))
+
+    def mean(self, x: Tensor, over: str) -> Tensor:
+        if over not in ("layer", "pool") or x.dtype != self.real:
+            return super().mean(x, over)
+        self.check_group(over)
+        return self.whole(x).mean(self.dims(over), keepdim=True)
 
     def over_ranks(self, how: str, local: Tensor) -> Tensor:
         share = self.geometry.share
@@ -183,37 +195,45 @@ class TorchFrame(Frame):
 
     def commit(self) -> None:
         """Store what was written."""
-        shared_gate = None if self.gate is None else self.any_row(self.gate)
-        stores = []
-        for part, variable, value in self.results(shared_gate):
-            old = part._tensor(variable.name)
-            stores.append((part, variable, old, self.unview(value, part, variable, old)))
+        results = self.results(None if self.gate is None else self.any_row(self.gate))
         if self.bus.wants_grad:
-            self.rebind(stores)
+            self.rebind(results)
             return
         # A value may be another variable's buffer, which is about to change.
         live = [self.loaded[key] for key in self.written if key in self.loaded]
-        values = [
-            value.clone() if _is_among(self.written[part._path + variable.name][2], live) else value
-            for part, variable, _, value in stores
+        copies = [
+            self.aligned(value.clone() if _is_among(value, live) else value, part, variable)
+            for part, variable, value in results
         ]
         for part, variable, entry, value in self.puts:
             table = part._tensor(variable.name)
             table.index_copy_(
                 0, entry.reshape(1), self.unview(value, part, variable, table[0])[None]
             )
-        for (_, _, old, _), value in zip(stores, values, strict=True):
-            old.copy_(value)
+        for buffer, value in copies:
+            buffer.copy_(value)
 
-    def rebind(self, stores: list[tuple[Part, Variable, Tensor, Tensor]]) -> None:
+    def aligned(self, value: Tensor, part: Part, variable: Variable) -> tuple[Tensor, Tensor]:
+        """A variable's memory and its new value, in shapes that fit."""
+        old = part._tensor(variable.name)
+        if value.shape == old.shape or not value.dim():
+            return old, value
+        if variable.per != "synapse" and not self.gathers:
+            view = self.old(part, variable)
+            if broadcasts_to(value.shape, view.shape):
+                return view, value
+        return old, self.unview(value, part, variable, old)
+
+    def rebind(self, results: list[tuple[Part, Variable, Tensor]]) -> None:
+        stores = [(p, v, self.unview(x, p, v, p._tensor(v.name))) for p, v, x in results]
         self.geometry.in_graph = True
         for part, variable, entry, value in self.puts:
             table = part._tensor(variable.name)
             row = self.unview(value, part, variable, table[0])[None]
             part._buffers[variable.name] = table.index_copy(0, entry.reshape(1), row)
-        for part, variable, old, value in stores:
+        for part, variable, value in stores:
             if variable.name in part._parameters:
-                self.host._write_parameter(old, value.detach())
+                self.host._write_parameter(part._tensor(variable.name), value.detach())
             else:
                 part._buffers[variable.name] = (
                     value if variable.kind == "carried" else value.detach()

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._engine import Unfusable
+from ._engine import Unfusable, is_hooked
 from ._errors import check_choice
 from ._host import _hosts, reset_state
 from ._inputs import as_rows
@@ -57,14 +57,8 @@ def _step_by_step(module: nn.Module, sequence: Any) -> Any:
     return _stack([module(x) for x in _unstack(sequence)])
 
 
-def _is_hooked(module: nn.Module) -> bool:
-    """A hook expects a call for each step."""
-    hooks = (module._forward_hooks, module._forward_pre_hooks, module._backward_hooks)
-    return any(hooks) or bool(module._backward_pre_hooks)
-
-
 def _chain(module: nn.Module) -> Iterator[nn.Module]:
-    if type(module) is nn.Sequential and not _is_hooked(module):
+    if type(module) is nn.Sequential and not is_hooked(module):
         for child in module:
             yield from _chain(child)
     else:
@@ -165,7 +159,7 @@ class Unroll(nn.Module):
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
 
     def _run(self, module: nn.Module, x: Any) -> Any:
-        if not isinstance(x, Tensor) or _is_hooked(module):
+        if not isinstance(x, Tensor) or is_hooked(module):
             return _step_by_step(module, x)
         if type(module) is nn.Linear and x.dim() > 1 and x.is_cpu:
             from ._engine._sparse_linear import linear  # LLVM is loaded on first use.

@@ -1,7 +1,8 @@
 """The two engines. They run scripts of operations, and know no model by name."""
 
 from ._control import Control
+from ._replaying import is_hooked
 from ._runner import Runner
 from ._symbols import Unfusable
 
-__all__ = ["Control", "Runner", "Unfusable"]
+__all__ = ["Control", "Runner", "Unfusable", "is_hooked"]

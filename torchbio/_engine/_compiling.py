@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from .._script import Bus, Operation, Restructure, Stage, Tick
+from .._script import Bus, Operation, Stage
 
 
 def _step(operations: list[Operation], wants_grad: bool) -> None:
@@ -53,20 +53,3 @@ class CompiledStep(Operation):
         finally:
             for tape, rows, position in mounted:
                 tape.rows, tape.position = rows, position
-
-
-def compiled(operations: list[Operation], known: dict[Any, Any]) -> list[Operation]:
-    """The same operations, with the step among them, if there is one, compiled once for its phase."""
-    if any(isinstance(operation, Restructure) for operation in operations):
-        return operations  # Shapes change as synapses come and go, so no graph would last.
-    for end, operation in enumerate(operations, 1):
-        if isinstance(operation, Tick):
-            host = operation.hosts[0]
-            context = next(
-                o.context for o in operations if isinstance(o, Stage) and o.method == "_step"
-            )
-            key = (context, host._geometry.batch, host._model().device)
-            if key not in known:
-                known[key] = CompiledStep(operations[:end], key[2])
-            return [known[key], *operations[end:]]
-    return operations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -11,11 +12,12 @@ from torch import nn
 
 from .._host import Host
 from .._part import Part
-from .._script import Bus, Script, Stage
+from .._script import Advance, Block, Bus, Context, Operation, Restructure, Script, Stage, Tick
 from ._arguments import Workspace
-from ._compiling import compiled
+from ._compiling import CompiledStep
 from ._control import Control, check_finite
 from ._lowering import Lowering, naming
+from ._replaying import WORTHWHILE, ReplayedStep, is_hooked
 from ._symbols import Unfusable, walk
 from ._tracing import Fed, Trace
 
@@ -178,13 +180,13 @@ class Runner:
         control.done = steps = 0
         for operation in script.entry:
             operation.run(bus)
-        blocks = [(block.operations, block.repeats) for block in script.blocks]
-        if self.compile and self.hosts[0]._geometry.share is None:
-            blocks = [(compiled(each, self.current.scripts), repeats) for each, repeats in blocks]
+        blocks = self.quickened(script, passes)
         while control.done < passes and not bus.halted:
             if control.should_stop(between_passes=True):
                 break
             for operations, repeats in blocks:
+                if len(blocks) > 1 and isinstance(operations[0], ReplayedStep):
+                    operations[0].enter()
                 for _ in range(repeats):
                     control.should_stop(between_passes=False)
                     for operation in operations:
@@ -194,3 +196,51 @@ class Runner:
                         check_finite(self.hosts)
             control.reach(control.done + 1)
         check_finite(self.hosts)
+
+    def quickened(self, script: Script, passes: int) -> list[tuple[list[Operation], int]]:
+        """The blocks, with each phase's step compiled or replayed where it can be."""
+        blocks = [(block, _step_in(block)) for block in script.blocks if block.operations]
+        steps: Counter[Context] = Counter()
+        for block, step in blocks:
+            steps.update({_context_of(step): block.repeats * passes} if step else {})
+        made: dict[Context, Operation | None] = {}
+        quickened = []
+        for block, step in blocks:
+            operations = block.operations
+            if step:
+                context, rest = _context_of(step), operations[len(step) :]
+                if context not in made:
+                    made[context] = self.quick(step, rest, steps[context])
+                operations = operations if (quick := made[context]) is None else [quick, *rest]
+            quickened.append((operations, block.repeats))
+        return quickened
+
+    def quick(self, step: list[Operation], rest: list[Operation], count: int) -> Operation | None:
+        geometry, device = self.hosts[0]._geometry, self.hosts[0]._tensor("_dt").device
+        if geometry.share is not None:
+            return None  # A step may wait for other processes.
+        if self.compile:
+            key = (_context_of(step), geometry.batch, device)
+            return self.script(key, lambda: CompiledStep(step, device))
+        if count < WORTHWHILE or torch.compiler.is_compiling():
+            return None
+        casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
+            device.type
+        )
+        if casting or any(map(is_hooked, self.modules)):
+            return None
+        moving = [t for o in rest if isinstance(o, Advance) for t in o.tapes if len(t.rows) > 1]
+        return ReplayedStep(step, self.modules, moving, lambda: list(map(settings, self.modules)))
+
+
+def _step_in(block: Block) -> list[Operation]:
+    """A block's operations up to its ``Tick``, if it is a step in which no synapses come or go."""
+    kinds = [type(operation) for operation in block.operations]
+    if Tick not in kinds or Restructure in kinds:
+        return []
+    return block.operations[: kinds.index(Tick) + 1]
+
+
+def _context_of(step: list[Operation]) -> Context:
+    """It is the same for all steps of a phase."""
+    return next(o.context for o in step if isinstance(o, Stage) and o.method == "_step")

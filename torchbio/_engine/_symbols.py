@@ -363,6 +363,7 @@ def _pairwise(name: str) -> Any:
 
 
 _OPERATIONS.update(max=_pairwise("max"), min=_pairwise("min"))
+ELEMENTWISE = frozenset(_OPERATIONS)
 
 
 def _add_operator(name: str, *, reflected: bool) -> None:

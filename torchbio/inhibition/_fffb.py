@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._lesions import living_mean
@@ -57,9 +58,9 @@ class FFFB(Inhibition):
 
     def conductance(self, s: State, ge: Tensor) -> Tensor:
         mean = living_mean(s, ge, self.group)
-        drive = mean + self.max_vs_avg * (s.max(ge, self.group) - mean)
+        drive = torch.lerp(mean, s.max(ge, self.group), self.max_vs_avg)
         ffi = self.ff * (drive - self.ff0).clamp(min=0)
-        s.fbi = s.fbi + s.dt / self.fb_tau * (self.fb * s.mean_act - s.fbi)
+        s.fbi = torch.lerp(s.fbi, self.fb * s.mean_act, s.dt / self.fb_tau)
         return self.gi * (ffi + s.fbi)
 
     def observe(self, s: State, act: Tensor) -> None:

@@ -56,10 +56,10 @@ class RunningAverages(Part):
     def update(self, s: State, act: Tensor, dt: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Advance by one step, or by ``dt``, and return ``avg_s`` and ``avg_m``."""
         dt = s.dt if dt is None else dt
-        s.avg_ss = s.avg_ss + dt / self.ss_tau * (act - s.avg_ss)
-        s.avg_s = s.avg_s + dt / self.s_tau * (s.avg_ss - s.avg_s)
-        s.avg_m = s.avg_m + dt / self.m_tau * (s.avg_s - s.avg_m)
-        s.avg_s_lrn = s.avg_s + self.m_in_s * (s.avg_m - s.avg_s)
+        s.avg_ss = torch.lerp(s.avg_ss, act, dt / self.ss_tau)
+        s.avg_s = torch.lerp(s.avg_s, s.avg_ss, dt / self.s_tau)
+        s.avg_m = torch.lerp(s.avg_m, s.avg_s, dt / self.m_tau)
+        s.avg_s_lrn = torch.lerp(s.avg_s, s.avg_m, self.m_in_s)
         return s.avg_s, s.avg_m
 
     def forward(self, act: Tensor) -> tuple[Tensor, Tensor]:

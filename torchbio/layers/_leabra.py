@@ -329,13 +329,13 @@ class LeabraLayer(Biased):
 
     def step(self, s: State) -> None:
         dt, membrane = s.dt * self.integ, s[self.membrane]
-        s.ge = s.ge + dt / self.ge_tau * (self.net_input(s) - s.ge)
+        s.ge = torch.lerp(s.ge, self.net_input(s), dt / self.ge_tau)
         if "intact" in s:
             s.ge = torch.where(s.intact, s.ge, 0.0)
         gi = [part.conductance(s[part], s.ge) for part in self._inhibitions()]
         s.gi = torch.maximum(*gi) if len(gi) == 2 else gi[0] if gi else 0.0
         if s.receives("inh"):
-            s.gi_syn = (s.gi_syn + dt / self.ge_tau * (s.input("inh") - s.gi_syn)).clamp(min=0)
+            s.gi_syn = torch.lerp(s.gi_syn, s.input("inh"), dt / self.ge_tau).clamp(min=0)
             s.gi = s.gi + s.gi_syn
         held = self._impose(s)
         if held:

@@ -108,10 +108,10 @@ class SimpleMembrane(LeabraMembrane):
         silent = (s.act < s.silent_below) & (s.v_m <= s.threshold)
         below = s.v_m - s.threshold
         goal = channels.activation(torch.where(silent, below, channels.excess()))
-        s.act = channels.perturb("act", s.act + rate * (goal - s.act))
+        s.act = channels.perturb("act", torch.lerp(s.act, goal, rate))
         if channels.outward is not None:
             goal = channels.activation(torch.where(silent, below, channels.excess(adapted=False)))
-        s.act_lrn = s.act_lrn + rate * (goal - s.act_lrn)
+        s.act_lrn = torch.lerp(s.act_lrn, goal, rate)
 
 
 class LinearUnits(LeabraMembrane):

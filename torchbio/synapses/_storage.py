@@ -122,15 +122,15 @@ class Storage(Host):
             self._set_constant("_fan_in", self.size / self._post.size)
 
     def _unit_of(self, side: str) -> Tensor:
-        """Each sparse synapse's sender or receiver."""
-        if side == "post":
-            return self._tensor("receiver_of")
-        key = ("senders", self.weight.device)
+        """Each sparse synapse's sender or receiver. With int32, ``index_add`` is 100 times as slow."""
+        key = (side, self.weight.device)
         if key not in self._cache:
             with torch.inference_mode(False):
-                counts = self._tensor("row_start").diff()
-                senders = torch.arange(len(counts), dtype=torch.int32, device=counts.device)
-                self._cache[key] = senders.repeat_interleave(counts, output_size=len(self.weight))
+                if side == "post":
+                    self._cache[key] = self._tensor("receiver_of").long()
+                else:
+                    counts = self._tensor("row_start").diff()
+                    self._cache[key] = torch.repeat_interleave(counts, output_size=len(self.weight))
         found: Tensor = self._cache[key]
         return found
 
@@ -144,7 +144,7 @@ class Storage(Host):
     def indices(self) -> tuple[Tensor, Tensor]:
         """The flat receiver and sender of each synapse, sender by sender, as sparse storage has them."""
         if self.storage == "sparse":
-            return self._unit_of("post").long(), self._unit_of("pre").long()
+            return self._unit_of("post").clone(), self._unit_of("pre").clone()
         present = self._buffers.get("mask")
         present = torch.ones_like(self.weight, dtype=torch.bool) if present is None else present
         pre, post = present.T.nonzero(as_tuple=True)

@@ -39,7 +39,7 @@ class SynapseFrame(TorchFrame):
             and value.dim()
             and value.shape[-1] != 1
         ):
-            units = self.host._unit_of(variable.per).long().expand(*old.shape[:-1], -1)
+            units = self.host._unit_of(variable.per).expand(*old.shape[:-1], -1)
             return old.scatter_reduce(-1, units, value.expand_as(units), "amax", include_self=False)
         return super().unview(value, part, variable, old)
 
@@ -88,7 +88,7 @@ class SynapseFrame(TorchFrame):
             folded: Tensor = getattr(padded, _SCATTERS[how])(-1, keepdim=True)
             return folded
         start = x.new_full((*x.shape[:-1], *self.geometry.shapes[side]), NEUTRAL[how])
-        units = self.host._unit_of(side).long().expand_as(x)
+        units = self.host._unit_of(side).expand_as(x)
         return self.view(start.scatter_reduce(-1, units, x, _SCATTERS[how]), side)
 
     def mean_product(self, post: Tensor, pre: Tensor) -> Tensor:
@@ -97,7 +97,8 @@ class SynapseFrame(TorchFrame):
             return self.mean(post, "batch") * self.mean(pre, "batch")
         if self.gathers or len(post) != len(pre) or post.shape[-1] != 1 or pre.shape[-2] != 1:
             return super().mean_product(post, pre)
-        return self.over_ranks("sum", post[..., 0].T @ pre[:, 0]) / self.count("batch")
+        total, rows = self.over_ranks("sum", post[..., 0].T @ pre[:, 0]), self.count("batch")
+        return total if rows == 1 else total / rows
 
     def places(self) -> Tensor:
         extent = self.extent()
