@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from .._part import Part
 from .._script import Tape
+from .._variables import Geometry, Variable
 from ._symbols import DTYPES, KINDS, Unfusable
 
 
@@ -71,21 +73,35 @@ class Member(Argument):
         owner = self.module._label if isinstance(self.module, Part) else type(self.module).__name__
         return f"{owner}.{self.name}"
 
-    def resolve(self, workspace: Workspace) -> Tensor:
-        tensor = self.tensor()
-        if tensor.device.type != "cpu" or tensor.dtype != DTYPES[self.kind]:
+    @property
+    def variable(self) -> Variable | None:
+        return self.module._variables.get(self.name) if isinstance(self.module, Part) else None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.variable is None or self.variable.kind == "constant"
+
+    def check(self) -> None:
+        """Kernels check no bounds, so a tensor that was swapped behind our back must fit."""
+        tensor, variable = self.tensor(), self.variable
+        if not tensor.is_cpu or tensor.dtype != DTYPES[self.kind]:
             raise Unfusable(f"{self.label}, which is {tensor.dtype} on {tensor.device}")
-        module = self.module
-        if isinstance(module, Part) and self.name in module._variables:
-            variable, geometry = module._variables[self.name], module._geometry
-            assert geometry is not None
-            # Kernels check no bounds, so a tensor that was swapped behind our back must fit.
-            wanted = geometry.shape_of(variable, geometry.batch)
-            if tensor.numel() != np.prod(wanted):
+        if variable is not None:
+            wanted = self.geometry.shape_of(variable, self.geometry.batch)
+            if tensor.numel() != math.prod(wanted):
                 raise ValueError(f"{self.label} has shape {tuple(tensor.shape)}, not {wanted}.")
-            laid = geometry.lay_out(tensor.detach(), variable.per if tensor.dim() > 1 else None)
-        else:
+
+    @property
+    def geometry(self) -> Geometry:
+        return vars(self.module)["_geometry"]
+
+    def resolve(self, workspace: Workspace) -> Tensor:
+        self.check()
+        tensor, variable = self.tensor(), self.variable
+        if variable is None or tensor.dim() < 2:
             laid = tensor.detach().contiguous()
+        else:
+            laid = self.geometry.lay_out(tensor.detach(), variable.per)
         if laid.data_ptr() != tensor.data_ptr():
             tensor.data = laid
         return laid

@@ -20,6 +20,9 @@ from ._pauses import Pauses
 from ._program import Program
 from ._watching import FINISHED, HALT
 
+_FIRST_CHECK = 0.2  # Seconds into a run at which its state is first checked, unless it ends before.
+_CHECK_PAUSE = 50  # The wait for the next check, in lengths of the last.
+
 
 class FusedScript:
     def __init__(
@@ -104,7 +107,10 @@ class FusedScript:
         main.rewind(passes)
         control.done = 0 if main.length else passes
         try:
+            self.next_check, self.checked = time.perf_counter() + _FIRST_CHECK, True
             self.loop(passes * main.length, control)
+            if not self.checked:
+                self.look()
         finally:
             for tape, header in headers:
                 tape.position = int(header[2])
@@ -133,17 +139,25 @@ class FusedScript:
             main.advance(fuel, threads)
             repeats = int(main.cursor[3])
             self.pace.note(repeats, threads, time.perf_counter() - start)
-            spent += repeats
+            spent, self.checked = spent + repeats, False
             control.reach(int(main.cursor[0]))
-            self.check.run_once()
-            if self.flag[0]:
-                self.flag[0] = 0
-                check_finite(self.hosts)
+            if self.pauses is not None or time.perf_counter() >= self.next_check:
+                self.look()
             rewired = self.pauses is not None and self.pauses.take_turns(block, "after_step")
             if self.workspace.shared[FINISHED]:
                 return
             if self.workspace.shared[HALT]:
                 self.make_room()
+
+    def look(self) -> None:
+        """Raise if the state is no longer finite. Large weights make this dear, and so rarer."""
+        start = time.perf_counter()
+        self.check.run_once()
+        end = time.perf_counter()
+        self.next_check, self.checked = end + _CHECK_PAUSE * (end - start), True
+        if self.flag[0]:
+            self.flag[0] = 0
+            check_finite(self.hosts)
 
     def make_room(self) -> None:
         self.workspace.shared[HALT : FINISHED + 1] = 0

@@ -93,9 +93,17 @@ def literal(number: float, kind: str) -> Value:
 
 
 class Builder:
-    """Writes the body of one LLVM function as text."""
+    """Writes the body of one LLVM function as text.
 
-    def __init__(self) -> None:
+    Attributes:
+        masks_stores: Whether the processor has fast masked stores.
+        tail: In a loop's last round, its mask and the number of lanes in that.
+    """
+
+    def __init__(self, masks_stores: bool) -> None:
+        self.masks_stores = masks_stores
+        self.tail: tuple[Value, Value] | None = None
+        self._unstored: list[tuple[Value, Value]] = []  # Pointers to lanes, and to their places.
         self.slots: list[str] = []
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
@@ -117,9 +125,11 @@ class Builder:
         return name
 
     def jump(self, label: str) -> None:
+        self._finish_stores()
         self.lines.append(f"br label %{label}")
 
     def branch(self, condition: Value, then: str, otherwise: str) -> None:
+        self._finish_stores()
         self.lines.append(f"br {condition}, label %{then}, label %{otherwise}")
 
     def label(self, label: str) -> None:
@@ -166,10 +176,13 @@ class Builder:
             return self.emit(f"inttoptr {value} to ptr", kind)
         if value.form == "run" and kind[0] == "f":
             return self.cast(self.spread(value), kind)
+        if (
+            value.kind == "bool" and kind[0] == "f"
+        ):  # One instruction, where a conversion takes five.
+            return self.select(value, literal(1, kind), literal(0, kind))
         wider = bits(kind) > bits(value.kind)
         op = {
             "bi": "zext",
-            "bf": "uitofp",
             "ii": "sext" if wider else "trunc",
             "if": "sitofp",
             "fi": "fptosi",
@@ -250,6 +263,7 @@ class Builder:
         return f"@llvm.masked.{action}.{name}.{where}", f"{at.type} align {align} {at.ref}", mask
 
     def load(self, pointer: Value, index: Value) -> Value:
+        self._finish_stores()
         at, stored, name, align = self._access(pointer, index)
         kind = pointer.kind[1:]
         form: Form = "vector" if index.varies else "scalar"
@@ -277,6 +291,13 @@ class Builder:
         ref = (
             self.emit(f"zext {value} to {stored}", "i32").ref if value.kind == "bool" else value.ref
         )
+        in_tail = self.tail is not None and self.mask is self.tail[0] and index.form == "run"
+        if in_tail and not self.masks_stores:
+            lanes = Value(self.slot(stored), pointer.kind)
+            self.lines.append(f"store {stored} {ref}, {lanes}")
+            self._unstored.append((lanes, at))
+            return
+        self._finish_stores()
         if at.varies or (index.varies and self.mask is not None):
             action = "scatter" if at.varies else "store"
             function, address, mask = self._masked(action, at, name, align)
@@ -284,6 +305,25 @@ class Builder:
             self.lines.append(f"call void {function}({stored} {ref}, {address}, {mask})")
         else:
             self.lines.append(f"store {stored} {ref}, {at}, align {align}")
+
+    def _finish_stores(self) -> None:
+        """Store a last round's lanes in pieces of 8, 4, 2 and 1, for all arrays at once."""
+        if not self._unstored:
+            return
+        assert self.tail is not None
+        unstored, self._unstored, count = self._unstored, [], self.tail[1]
+        for width in (LANES >> n for n in range(1, LANES.bit_length())):
+            piece, end = self.name("L"), self.name("L")
+            self.branch(self.cast(self.binary("&", count, width), "bool"), piece, end)
+            self.label(piece)
+            first = self.binary("&", count, LANES - 2 * width)
+            for lanes, at in unstored:
+                kind = at.kind[1:]
+                stored = f"<{width} x {'i8' if kind == 'bool' else llvm_type(kind)}>"
+                value = self.emit(f"load {stored}, {self.address(lanes, first)}, align 1", kind)
+                self.lines.append(f"store {stored} {value.ref}, {self.address(at, first)}, align 1")
+            self.jump(end)
+            self.label(end)
 
 
 def _leading_type(argument: str) -> str:

@@ -53,6 +53,7 @@ class _Jit:
             jit=True,
         )
         self.machine = make_machine()
+        self.masks_stores = "+avx512f" in features  # Those of AVX2 are slow, above all on AMD.
         self.identity = (
             f"{llvmlite.__version__} {self.triple} {cpu} {features} {_compiler_digest()}"
         )
@@ -66,7 +67,8 @@ class _Jit:
             folder = cache_folder()
             code = _read(folder / name) if folder else None
             if code is None:
-                code = self.compile(to_llvm(source).replace("@kernel(", f"@{name}(", 1))
+                ir = to_llvm(source, masks_stores=self.masks_stores)
+                code = self.compile(ir.replace("@kernel(", f"@{name}(", 1))
                 if folder:
                     _write(folder / name, code)
             self.loader.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -62,11 +62,11 @@ def _library() -> dict[str, ast.FunctionDef]:
     return {f.name: f for f in ast.parse(LIBRARY).body if isinstance(f, ast.FunctionDef)}
 
 
-def to_llvm(source: str) -> str:
+def to_llvm(source: str, *, masks_stores: bool) -> str:
     """The IR of a kernel, as ``void kernel(i64* arguments, i64 thread, i64 threads)``."""
     function = ast.parse(source).body[0]
     assert isinstance(function, ast.FunctionDef)
-    b = Builder()
+    b = Builder(masks_stores)
     names: dict[str, Any] = {"thread": Value("%thread", "i64"), "threads": Value("%threads", "i64")}
     for position, parameter in enumerate(function.args.args):
         annotation = parameter.annotation
@@ -225,7 +225,8 @@ class _Translator:
         rest, end = b.name("L"), b.name("L")
         b.branch(b.compare(">", left, 0), rest, end)
         b.label(rest)
-        with self.scope(b.compare("<", Value("0", "i32", "run"), b.cast(left, "i32"))):
+        b.tail = (b.compare("<", Value("0", "i32", "run"), b.cast(left, "i32")), left)
+        with self.scope(b.tail[0]):
             self.names[name] = Value(current.ref, "i64", "run")
             self.block(body)
         b.jump(end)

@@ -56,12 +56,18 @@ class _Loop:
 
 
 class Nests:
-    """The body of a kernel that makes the given stores."""
+    """The body of a kernel that makes the given stores. ``ready`` says where to find some values."""
 
     def __init__(
-        self, space: Space, writes: list[Write], gates: list[Symbol], *, shares: bool = True
+        self,
+        space: Space,
+        writes: list[Write],
+        gates: list[Symbol],
+        *,
+        shares: bool = True,
+        ready: dict[Symbol, str] | None = None,
     ) -> None:
-        self.space, self.gates = space, gates
+        self.space, self.gates, self.ready = space, gates, ready or {}
         self.numbers = itertools.count()
         self.early: list[_Loop] = []
         self.kept: dict[Symbol, Symbol] = {}
@@ -182,6 +188,9 @@ class Nests:
             if loop.bound == symbol.domain:
                 return self.reduce(symbol, loop)
             return self.emit(self.keep(symbol), loop)
+        if symbol in self.ready:
+            loop.before[0].append(f"{(name := self.name())} = {self.ready[symbol]}")
+            return name
         # The deepest first, so that a later pass finds what an earlier one computed.
         for argument in sorted(symbol.inputs, key=lambda s: -s.level):
             self.emit(argument, loop)

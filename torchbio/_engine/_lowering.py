@@ -22,6 +22,7 @@ from . import _kernels, _watching
 from ._arguments import Argument, Call, Scratch
 from ._arrivals import ArrivalSpace, list_arrivals
 from ._loops import Nests
+from ._preparing import prepared
 from ._spaces import SynapseSpace
 from ._symbols import Unfusable, walk
 from ._tracing import Fed, Trace, Write, input_of
@@ -135,14 +136,17 @@ class Lowering:
             lines = Nests(ArrivalSpace(trace.space), writes, [], shares=False).lines()
             call = Call(stage.method.strip("_"), lines, trace.space.arguments, written)
             return [list_arrivals(stage.host), call]
-        nests = Nests(trace.space, writes, gates)
+        first, ready = prepared(trace, writes)
+        nests = Nests(trace.space, writes, gates, ready=ready)
         body = trace.preamble + nests.lines()
         split: Hashable = None
         if nests.split_axis == "u" and "p" not in trace.space.domains["unit"]:
             split = (id(stage.host), 0, stage.host.size)
         elif nests.split_axis is not None:
             split = object()
-        call = Call(stage.method.strip("_"), body, trace.space.arguments, written, split)
+        call = Call(
+            stage.method.strip("_"), body, trace.space.arguments, written, split, on_entry=first
+        )
         self.sinks[call] = sinks
         return [call]
 

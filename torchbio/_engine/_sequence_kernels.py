@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -48,8 +47,7 @@ class _StepTrace(Trace):
     def element(self, array: str, index: str, domain: Domain, *args: Symbol) -> Any:
         symbol, member = super().element(array, index, domain, *args), self.space.arguments[array]
         if self.differentiable and isinstance(member, Member) and symbol.kind[0] == "f":
-            declared = getattr(member.module, "_variables", {}).get(member.name)
-            carried = declared is not None and declared.kind == "carried"
+            carried = member.variable is not None and member.variable.kind == "carried"
             symbol.requires_grad = carried or member.tensor().requires_grad
             if symbol.requires_grad and args:
                 raise Unfusable(f"the gradient of s.take from {member.name}")
@@ -152,8 +150,8 @@ class SequenceKernels:
         return [Write(k.source, trace.at(s.domain), s.domain, s) for s, k in kept.items()]
 
     def is_carried(self, array: str) -> bool:
-        member: Any = self.members[array]
-        return bool(member.module._variables[member.name].kind == "carried")
+        variable = self.members[array].variable
+        return variable is not None and variable.kind == "carried"
 
     def run(self, loop: tuple[Call, Any], like: Tensor, tensors: dict[str, Tensor]) -> None:
         call, kernel = loop
@@ -172,18 +170,5 @@ class SequenceKernels:
         kernel(packed.ctypes.data, 0, 1)
 
     def check(self) -> None:
-        """Kernels check no bounds."""
         for member in self.members.values():
-            tensor, part = member.tensor(), member.module
-            if tensor.device.type != "cpu" or tensor.dtype != DTYPES[member.kind]:
-                raise Unfusable(f"{member.label}, which is {tensor.dtype} on {tensor.device}")
-            if (
-                isinstance(part, Part)
-                and member.name in part._variables
-                and part._geometry is not None
-            ):
-                shape = part._geometry.shape_of(part._variables[member.name], part._geometry.batch)
-                if tensor.numel() != math.prod(shape):
-                    raise ValueError(
-                        f"{member.label} has shape {tuple(tensor.shape)}, not {shape}."
-                    )
+            member.check()
