@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ settings.load_profile("quick")
 
 
 def pytest_collection_finish():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores Ctrl-C.
     gc.freeze()  # Or every collection of garbage goes through all the libraries that were imported.
 
 

@@ -180,6 +180,10 @@ class Assembly(nn.Module):
     def _hosts(self) -> list[Host]:
         return [*self.layers.values(), *self.projections.values()]
 
+    @property
+    def _learns(self) -> bool:
+        return any(host._learns for host in (*self.projections.values(), *self.layers.values()))
+
     def _match(self, key: object) -> str | None:
         """The layer that a key of the data names, in any letter case."""
         if key in self.layers:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._construction import overrides
 from ._engine import Unfusable, is_hooked
 from ._errors import check_choice
 from ._host import _hosts, reset_state
 from ._inputs import as_rows
-from ._part import overrides
 from .layers import Layer
 from .synapses import SynapseModel
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.catalogue import CASES, visible_state
-from torchbio._engine import _replaying, _runner
+from torchbio._engine import _replaying, _torch_run
 from torchbio.training import Trainer
 
 
@@ -22,7 +22,7 @@ def both_ways(monkeypatch):
     def run(function):
         results = []
         for least in (math.inf, 1):
-            monkeypatch.setattr(_runner, "WORTHWHILE", least)
+            monkeypatch.setattr(_torch_run, "_REPLAY_FROM", least)
             results.append(function())
         return *results, len(shortened)
 

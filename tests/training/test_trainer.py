@@ -259,6 +259,15 @@ def test_bad_data_is_named_and_changes_nothing(data, spoil, message):
     assert len(trainer.history["error"]) == 1
 
 
+def test_a_rule_for_the_biases_is_enough_to_train(data):
+    net = bio.Network()
+    net.add("input", LeabraLayer((5, 5), role="input"))
+    output = net.add("output", LeabraLayer((5, 5), role="target", bias_rule=True))
+    net.connect("input", "output")
+    Trainer(net).fit(data)
+    assert output.bias.any()
+
+
 def test_a_network_without_a_rule_cannot_train_but_can_predict(data):
     net = bio.Network()
     net.add("input", LeabraLayer((5, 5), role="input"))

@@ -54,18 +54,20 @@ for event in range(event, end):
 """
 
 
-def _dense_rows(count: int, total: str, masked: bool) -> list[str]:
-    """Add several senders' rows at once, so that the sums are loaded and stored once for all."""
-    setup, terms = [], []
-    for n in range(count):
-        setup += [
-            f"row{n} = i64(sender_of[event + {n}]) * receivers",
-            f"a{n} = amount_of[event + {n}]",
-        ]
-        weight = f"weight[row{n} + j]"
-        terms.append(f"a{n} * " + (f"where(mask[row{n} + j], {weight}, 0.0)" if masked else weight))
-    loop = ["for j in simd(first, last):", f"    {total} += {' + '.join(terms)}"]
-    return [f"while event + {count} <= end:", *indent([*setup, *loop, f"event += {count}"])]
+def add_rows(total: str, bounds: str, weight: str = "weight[{}]") -> list[str]:
+    """Add the rows of the listed senders, several at once, so that the sums are stored less often."""
+    lines = []
+    for count in (8, 4, 2, 1):
+        setup, terms = [], []
+        for n in range(count):
+            setup += [
+                f"row{n} = i64(sender_of[event + {n}]) * receivers",
+                f"a{n} = amount_of[event + {n}]",
+            ]
+            terms.append(f"a{n} * " + weight.replace("{}", f"row{n} + j"))
+        loop = [f"for j in simd({bounds}):", f"    {total} += {' + '.join(terms)}"]
+        lines += [f"while event + {count} <= end:", *indent([*setup, *loop, f"event += {count}"])]
+    return lines
 
 
 def transmit(projection: Any) -> list[Call]:
@@ -120,7 +122,9 @@ def transmit(projection: Any) -> list[Call]:
     if space.sparse:
         add = _lines(_SPARSE.format(total=total))
     else:
-        add = [line for count in (8, 4, 2, 1) for line in _dense_rows(count, total, masked)]
+        add = add_rows(
+            total, "first, last", "where(mask[{}], weight[{}], 0.0)" if masked else "weight[{}]"
+        )
     row = ["event = b * senders", "end = ends[b]", *add, *finish]
     deliver = [*_lines(_OPEN_DELIVERY), "for b in range(batch):", *indent(row)]
     return [

@@ -16,7 +16,6 @@ from .._script import Bus, Operation, Stage, Tape
 from ._shortening import shorten
 from ._transcript import Slot, Transcript, transcribe
 
-WORTHWHILE = 10  # Steps. Transcribing and shortening cost about as much as eight do.
 _TRIES = 8  # Gradients take a step to reach each further layer, and change the calls until then.
 
 

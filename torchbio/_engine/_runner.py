@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -12,19 +11,17 @@ from torch import nn
 
 from .._host import Host
 from .._part import Part
-from .._script import Advance, Block, Bus, Context, Operation, Restructure, Script, Stage, Tick
+from .._script import Bus, Script, Stage
 from ._arguments import Workspace
-from ._compiling import CompiledStep
-from ._control import Control, check_finite
+from ._control import Control
 from ._lowering import Lowering, naming
-from ._replaying import WORTHWHILE, ReplayedStep, is_hooked
 from ._symbols import Unfusable, walk
+from ._torch_run import TorchRun
 from ._tracing import Fed, Trace
 
 _Built = TypeVar("_Built")
 
 _KEPT = 16  # Structures of one network whose scripts are kept.
-_CHECK_EVERY = 100  # Steps between the torch engine's looks at whether the state is finite.
 _NOT_STRUCTURE = frozenset(
     [*vars(nn.Module()), "_revision", "_names", "_exact", "_sharers", "_cache", "_compiled"]
 )
@@ -81,6 +78,9 @@ class Runner:
             [settings(module) for module in self.others],
             [(host._buffers["_dt"].dtype, host._geometry.batch == 1) for host in self.hosts],  # type: ignore[union-attr]
         )
+
+    def settings(self) -> list[Hashable]:
+        return [settings(module) for module in self.modules]
 
     def compiled(self) -> _Compiled:
         if self.glance() != self.seen:
@@ -173,74 +173,5 @@ class Runner:
             fused.run(passes, control)
             return "fused"
         with torch.set_grad_enabled(wants_grad):
-            self.run_torch(script, passes, Bus(wants_grad), control)
+            TorchRun(self, script, passes).run(Bus(wants_grad), control)
         return "torch"
-
-    def run_torch(self, script: Script, passes: int, bus: Bus, control: Control) -> None:
-        control.done = steps = 0
-        for operation in script.entry:
-            operation.run(bus)
-        blocks = self.quickened(script, passes)
-        while control.done < passes and not bus.halted:
-            if control.should_stop(between_passes=True):
-                break
-            for operations, repeats in blocks:
-                if len(blocks) > 1 and isinstance(operations[0], ReplayedStep):
-                    operations[0].enter()
-                for _ in range(repeats):
-                    control.should_stop(between_passes=False)
-                    for operation in operations:
-                        operation.run(bus)
-                    steps += 1
-                    if steps % _CHECK_EVERY == 0:
-                        check_finite(self.hosts)
-            control.reach(control.done + 1)
-        check_finite(self.hosts)
-
-    def quickened(self, script: Script, passes: int) -> list[tuple[list[Operation], int]]:
-        """The blocks, with each phase's step compiled or replayed where it can be."""
-        blocks = [(block, _step_in(block)) for block in script.blocks if block.operations]
-        steps: Counter[Context] = Counter()
-        for block, step in blocks:
-            steps.update({_context_of(step): block.repeats * passes} if step else {})
-        made: dict[Context, Operation | None] = {}
-        quickened = []
-        for block, step in blocks:
-            operations = block.operations
-            if step:
-                context, rest = _context_of(step), operations[len(step) :]
-                if context not in made:
-                    made[context] = self.quick(step, rest, steps[context])
-                operations = operations if (quick := made[context]) is None else [quick, *rest]
-            quickened.append((operations, block.repeats))
-        return quickened
-
-    def quick(self, step: list[Operation], rest: list[Operation], count: int) -> Operation | None:
-        geometry, device = self.hosts[0]._geometry, self.hosts[0]._tensor("_dt").device
-        if geometry.share is not None:
-            return None  # A step may wait for other processes.
-        if self.compile:
-            key = (_context_of(step), geometry.batch, device)
-            return self.script(key, lambda: CompiledStep(step, device))
-        if count < WORTHWHILE or torch.compiler.is_compiling():
-            return None
-        casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
-            device.type
-        )
-        if casting or any(map(is_hooked, self.modules)):
-            return None
-        moving = [t for o in rest if isinstance(o, Advance) for t in o.tapes if len(t.rows) > 1]
-        return ReplayedStep(step, self.modules, moving, lambda: list(map(settings, self.modules)))
-
-
-def _step_in(block: Block) -> list[Operation]:
-    """A block's operations up to its ``Tick``, if it is a step in which no synapses come or go."""
-    kinds = [type(operation) for operation in block.operations]
-    if Tick not in kinds or Restructure in kinds:
-        return []
-    return block.operations[: kinds.index(Tick) + 1]
-
-
-def _context_of(step: list[Operation]) -> Context:
-    """It is the same for all steps of a phase."""
-    return next(o.context for o in step if isinstance(o, Stage) and o.method == "_step")

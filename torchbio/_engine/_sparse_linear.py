@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ._arguments import indent
 from ._jit import compile_kernel
+from ._kernels import add_rows
 from ._program import KERNEL
 from ._symbols import KINDS
 
@@ -18,35 +19,25 @@ _DENSITY = 0.25  # Above this share of non-zeros, one thread of a dense product 
 _LEAST_WORK = 1 << 24
 
 
-def _rows(count: int) -> list[str]:
-    terms = " + ".join(f"a{n} * row{n}[j]" for n in range(count))
-    body = [
-        *(f"a{n} = amounts[event + {n}]" for n in range(count)),
-        *(f"row{n} = dense + found[event + {n}] * width" for n in range(count)),
-        "for j in simd(width):",
-        f"    out[m * width + j] += {terms}",
-        f"event += {count}",
-    ]
-    return [f"while event + {count} <= end:", *indent(body)]
-
-
 def _source(kind: str, element: str) -> str:
-    arrays = ", ".join(f"{name}: Array[{kind}]" for name in ("sparse", "dense", "out", "amounts"))
+    arrays = ", ".join(
+        f"{name}: Array[{kind}]" for name in ("sparse", "weight", "out", "amount_of")
+    )
     row = [
         "end = 0",
         f"for k in simd(first, min(first + {_BLOCK}, inner)):",
         f"    for hit in each({element.format('k')} != 0.0, k):",
-        "        found[end] = hit",
-        f"        amounts[end] = {element.format('hit')}",
+        "        sender_of[end] = hit",
+        f"        amount_of[end] = {element.format('hit')}",
         "        end += 1",
         "event = 0",
-        *(line for count in (8, 4, 2, 1) for line in _rows(count)),
+        *add_rows("out[m * receivers + j]", "receivers"),
     ]
     loops = [
         f"for first in range(0, inner, {_BLOCK}):",
         *indent(["for m in range(rows):", *indent(row)]),
     ]
-    head = f"def product({arrays}, found: Array[i64], rows: i64, inner: i64, width: i64):"
+    head = f"def product({arrays}, sender_of: Array[i64], rows: i64, inner: i64, receivers: i64):"
     return "\n".join([head, *indent(["mode = float_mode()", *loops, "float_mode(mode)"])])
 
 

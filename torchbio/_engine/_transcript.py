@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._script import Tape
-from ._symbols import ELEMENTWISE
+from ._operations import OPERATIONS
 
 Slot = tuple[dict[str, Any], str]  # A module's buffers or parameters, and a name among them.
 
 # Their results depend on the arguments alone, and the shapes of those on no value.
 _PURE = {
-    *ELEMENTWISE,
+    *OPERATIONS,
     *("rsub", "rdiv", "rtruediv", "rpow", "rshift", "sum", "mean", "amax", "amin", "any", "all"),
     *("reshape", "view", "expand", "flatten", "unflatten", "narrow", "squeeze", "unsqueeze"),
     *("t", "T", "mT", "transpose", "permute", "movedim", "getitem", "flip", "cat", "stack", "pad"),

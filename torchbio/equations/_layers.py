@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._construction import optional_part
 from .._errors import check_choice
-from .._part import optional_part
 from .._state import State, straight_through
 from .._variables import Constant, Shape
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._construction import overrides
 from .._errors import check_choice
 from .._inputs import as_rows
 from .._lesions import Lesionable
-from .._part import overrides
 from .._random import derive_seed
 from .._script import Bus, Context, Operation, Stage, Tape, Tick
 from .._state import State
@@ -163,6 +163,11 @@ class Layer(Lesionable):
         if self.sends != "spikes":
             return None
         return "spike" if "spike" in self._index() else self.signal
+
+    @property
+    def _learns(self) -> bool:
+        """Whether it has a rule of its own, for which training is worth while."""
+        return any(self._modules.get(name) is not None for name in ("bias_rule", "intrinsic"))
 
     def _silenced(self) -> tuple[str, ...]:
         """The variables that a lesion holds at 0, of those that the layer has."""

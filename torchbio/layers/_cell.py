@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._construction import optional_part
 from .._errors import suggest
 from .._methods import Values, check_method, integrate
-from .._part import Part, optional_part
+from .._part import Part
 from .._state import State
 from .._variables import Constant, Shape
 from ._base import Layer

@@ -8,24 +8,22 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Uniform
 
+from .._construction import optional_part
 from .._errors import check_choice
-from .._part import optional_part
 from .._state import State
 from .._variables import Constant, Shape
-from ..inhibition import FFFB, Inhibition
+from ..inhibition import Inhibition
 from ..synapses import NetInputScaling
-from ._activations import ConvolvedXX1, NoisyXX1
 from ._averages import (
     ExpectedActivity,
     LongTermAverage,
-    LongTermAverage80,
-    LongTermAverage82,
     RunningAverages,
 )
 from ._base import Layer
 from ._biased import Biased
 from ._clamping import Clamp, HardClamp
-from ._leabra_membranes import Channels, DualMembrane, LeabraMembrane, SimpleMembrane
+from ._leabra_choices import OPTIONS, PRESETS
+from ._leabra_membranes import Channels, DualMembrane, LeabraMembrane
 from ._leabra_options import (
     AdaptationCurrent,
     BiasLearning,
@@ -33,23 +31,6 @@ from ._leabra_options import (
     LeabraNoise,
     VesicleRelease,
 )
-
-# The membrane, the activation function, the long-term average, and the two sending thresholds.
-_PRESETS: dict[str, tuple[Any, Any, Any, float, float]] = {
-    "emer": (SimpleMembrane, NoisyXX1, LongTermAverage, 0.1, 0.005),
-    "8.0": (DualMembrane, ConvolvedXX1, LongTermAverage80, 0.0, 0.0),
-    "8.2": (DualMembrane, ConvolvedXX1, LongTermAverage82, 0.0, 0.0),
-}
-
-# The optional parts: what each must be, and what True stands for.
-_OPTIONS: dict[str, tuple[Any, Any]] = {
-    "inhibition": (Inhibition, FFFB),
-    "pool_inhibition": (Inhibition, FFFB),
-    "adaptation": (LeabraAdaptation, AdaptationCurrent),
-    "short_term": (VesicleRelease, VesicleRelease),
-    "noise": (LeabraNoise, LeabraNoise),
-    "bias_rule": (BiasLearning, BiasLearning),
-}
 
 
 class LeabraLayer(Biased):
@@ -183,9 +164,9 @@ class LeabraLayer(Biased):
     ) -> None:
         extra = (extra_targets,) if isinstance(extra_targets, str) else extra_targets
         super().__init__(shape, role=role, targets=(*dict.fromkeys(("exc", "inh", *extra)),), dt=dt)
-        check_choice(f"{self._label}: preset", preset, tuple(_PRESETS))
+        check_choice(f"{self._label}: preset", preset, tuple(PRESETS))
         self._preset = preset
-        usual_membrane, usual_activation, usual_long_term, send, delta = _PRESETS[preset]
+        usual_membrane, usual_activation, usual_long_term, send, delta = PRESETS[preset]
 
         def part(name: str, given: Any, kind: type[nn.Module], default: Any) -> Any:
             return optional_part(f"{self._label}: {name}", given, kind, default)
@@ -250,8 +231,8 @@ class LeabraLayer(Biased):
         return self._preset
 
     def _set_other(self, name: str, value: Any) -> None:
-        if name in _OPTIONS:
-            value = optional_part(f"{self._label}: {name}", value, *_OPTIONS[name])
+        if name in OPTIONS:
+            value = optional_part(f"{self._label}: {name}", value, *OPTIONS[name])
         if name in ("membrane", "adaptation", "short_term"):
             self._check_spikes({**self._modules, name: value})
         super()._set_other(name, value)

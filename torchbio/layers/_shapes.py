@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from .._alone import call_alone
+from .._construction import optional_part
 from .._errors import check_choice
 from .._methods import METHODS, integrate
-from .._part import Part, optional_part
+from .._part import Part
 from .._state import State
 from .._variables import Constant
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._part import optional_part, overrides
+from .._construction import optional_part, overrides
 from .._state import State, straight_through
 from .._variables import Constant, Shape
 from ._base import Layer

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._part import optional_part
+from .._construction import optional_part
 from .._state import State, straight_through
 from .._variables import Constant, Shape
 from ._spiking import Spikes

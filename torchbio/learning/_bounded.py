@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._part import optional_part
+from .._construction import optional_part
 from .._state import State
 from .._variables import Constant
 from ._base import Rule

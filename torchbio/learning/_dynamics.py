@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._construction import optional_part
 from .._errors import check_choice
-from .._part import Part, optional_part
+from .._part import Part
 from .._state import State
 from .._variables import Constant
 from ..synapses._dynamic import CONSTANTS, DynamicSynapse

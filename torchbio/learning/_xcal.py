@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._construction import optional_part
 from .._errors import callers_level, check_choice
-from .._part import optional_part
 from .._state import State
 from .._variables import Constant
 from ._base import Rule

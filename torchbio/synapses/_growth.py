@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._part import Part, overrides
+from .._construction import overrides
+from .._part import Part
 from .._random import keyed_uniform
 from .._script import Bus, Context, Stage
 from .._state import State

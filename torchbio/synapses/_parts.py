@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._part import Part, overrides
+from .._construction import overrides
+from .._part import Part
 from .._state import State
 from .._variables import Geometry
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._construction import optional_part
 from .._errors import check_choice
 from .._host import Host
 from .._inputs import as_rows
-from .._part import optional_part
 from .._random import derive_seed, new_seed, sample
 from .._script import Bus, Context, Operation
 from .._variables import Constant, Shape, as_shape

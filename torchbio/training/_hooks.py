@@ -2,6 +2,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .._errors import suggest
+
 if TYPE_CHECKING:
     from ._trainer import Trainer
 
@@ -58,3 +60,25 @@ class Hook:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take back what ``state_dict`` gave."""
+
+
+_EVENTS = tuple(name[3:] for name in vars(Hook) if name.startswith("on_"))
+WITHIN_TRIAL = frozenset(e for e in _EVENTS if e.split("_")[0] in ("phase", "quarter", "cycle"))
+
+
+def _listens(hook: Hook, event: str) -> bool:
+    method = getattr(hook, "on_" + event)
+    return getattr(method, "__func__", None) is not getattr(Hook, "on_" + event)
+
+
+def listeners(hooks: list[Hook], *, evaluating: bool = False) -> dict[str, list[Any]]:
+    """For each event that some hook overrides, those methods."""
+    for hook in hooks:
+        if not isinstance(hook, Hook):
+            raise TypeError(f"hooks must be instances of Hook, not {hook!r}.")
+        for name in (n for n in vars(type(hook)) if n.startswith("on_") and n[3:] not in _EVENTS):
+            hint = suggest(name, ["on_" + event for event in _EVENTS])
+            raise AttributeError(f"{type(hook).__name__}.{name} would never be called. {hint}")
+    awake = [hook for hook in hooks if hook.in_evaluation or not evaluating]
+    found = {e: [getattr(h, "on_" + e) for h in awake if _listens(h, e)] for e in _EVENTS}
+    return {event: methods for event, methods in found.items() if methods}

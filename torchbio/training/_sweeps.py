@@ -113,7 +113,7 @@ def _as_batch(
         net = build(**setting)
         if not isinstance(net, Network):
             raise TypeError(f"sweep: build must return a Network, not {type(net).__name__}.")
-        learns = net.training and any(p._learns for p in net.projections.values())
+        learns = net.training and net._learns
         more = _differences(nets[0], net) if nets else set()
         if learns or more is None or net._started() or net._usual_batch() > 1:
             return None

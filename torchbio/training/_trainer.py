@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from .. import _ranks
 from .._engine import Control
-from .._errors import check_count, suggest
+from .._errors import check_count
 from .._network import Network
 from .._order import Moment
 from .._random import derive_seed
@@ -20,18 +20,10 @@ from .._schedule import AlphaCycle, Schedule
 from .._snapshot import borrowed, in_mode
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
-from ._hooks import Hook
+from ._hooks import WITHIN_TRIAL, Hook, listeners
 from ._metrics import Scores
 from ._sharing import agree, carried_by_rank, restore_own, shards
 from ._trials import Trials
-
-_EVENTS = tuple(name[3:] for name in vars(Hook) if name.startswith("on_"))
-_WITHIN_TRIAL = frozenset(e for e in _EVENTS if e.split("_")[0] in ("phase", "quarter", "cycle"))
-
-
-def _listens(hook: Hook, event: str) -> bool:
-    method = getattr(hook, "on_" + event)
-    return getattr(method, "__func__", None) is not getattr(Hook, "on_" + event)
 
 
 class Trainer:
@@ -75,7 +67,7 @@ class Trainer:
         if not isinstance(net, Network):
             raise TypeError(f"Trainer takes a Network, not {type(net).__name__}.")
         self.net, self.progress = net, progress
-        self.hooks = [hooks] if isinstance(hooks, Hook) else list(hooks)
+        self.hooks: list[Hook] = [hooks] if isinstance(hooks, Hook) else list(hooks)
         self.schedule = AlphaCycle() if schedule is None else schedule
         if not isinstance(self.schedule, Schedule):
             raise TypeError(f"schedule takes a Schedule such as AlphaCycle(), not {schedule!r}.")
@@ -92,20 +84,7 @@ class Trainer:
         self._by_rank: list[Any] = []  # At the end of an epoch on several processes.
         self._stopping = self._resuming = False
         self._sound = True  # No trial was left half done.
-        self._listeners = self._find_listeners()
-
-    def _find_listeners(self, *, evaluating: bool = False) -> dict[str, list[Any]]:
-        for hook in self.hooks:
-            if not isinstance(hook, Hook):
-                raise TypeError(f"hooks must be instances of Hook, not {hook!r}.")
-            for name in (
-                n for n in vars(type(hook)) if n.startswith("on_") and n[3:] not in _EVENTS
-            ):
-                hint = suggest(name, ["on_" + event for event in _EVENTS])
-                raise AttributeError(f"{type(hook).__name__}.{name} would never be called. {hint}")
-        hooks = [hook for hook in self.hooks if hook.in_evaluation or not evaluating]
-        found = {e: [getattr(h, "on_" + e) for h in hooks if _listens(h, e)] for e in _EVENTS}
-        return {event: methods for event, methods in found.items() if methods}
+        self._listeners = listeners(self.hooks)
 
     def _tell(self, event: str) -> None:
         for method in self._listeners.get(event, ()):
@@ -123,7 +102,7 @@ class Trainer:
     def _check(self, *, learning: bool) -> None:
         for phase in self.schedule.phases:
             phase._steps_per_quarter(self.net.dt)
-        if learning and not any(p._learns for p in self.net.projections.values()):
+        if learning and not self.net._learns:
             raise ValueError(
                 "The network has no learning rule, so training would change nothing. "
                 "Give a projection one, as in net.connect(..., rule=XCAL())."
@@ -131,7 +110,7 @@ class Trainer:
 
     def _each_stretch(self, trials: Trials, control: Control) -> Iterator[int]:
         """Run the trials. Yields how many have ended since the last time, before anyone is told."""
-        events = _WITHIN_TRIAL & set(self._listeners)
+        events = WITHIN_TRIAL & set(self._listeners)
         singly = "trial_start" in self._listeners or "trial_end" in self._listeners
         last = self.schedule.phases[-1]
         quarters = sum(phase.quarters for phase in self.schedule.phases)
@@ -209,7 +188,7 @@ class Trainer:
             raise ValueError(
                 f"The unfinished epoch began with {before}; it cannot resume with {course}."
             )
-        self._listeners = self._find_listeners()
+        self._listeners = listeners(self.hooks)
         if _ranks.count() > 1:
             self._seed = agree(self.net, self._seed)
         if not resume:
@@ -294,7 +273,7 @@ class Trainer:
         # A hook may be asking from the middle of a trial, which has its data mounted.
         tapes = [(tape, tape.rows, tape.position) for tape in self.net._tapes.values()]
         self._listeners, self._stopping, self.trial = (
-            self._find_listeners(evaluating=True),
+            listeners(self.hooks, evaluating=True),
             False,
             0,
         )
@@ -367,7 +346,7 @@ class Trainer:
                     "A reward was given, but no rule or layer of the network takes one."
                 )
             columns.reward = read_reward(reward, len(columns))
-        self._listeners, self._stopping = self._find_listeners() if self.hooks else {}, False
+        self._listeners, self._stopping = listeners(self.hooks), False
         share, self._by_rank = None, []
         _ranks.join(self.net._model().device)
         if _ranks.count() > 1 and self.net.training:
