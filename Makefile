@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-install lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/torchbio train
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2
+
+test-install: $(VENV)/.installed-dev
+	$(BIN)/python .ci/installed.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

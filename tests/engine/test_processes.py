@@ -51,6 +51,38 @@ def test_the_cache_is_shared_repaired_and_optional(tmp_path):
     assert finish(homeless) == (len(list(tmp_path.iterdir())), first[1])
 
 
+@pytest.mark.parametrize("damage", ["empty", "cut", "garbage", "another's", "a folder"])
+def test_a_damaged_entry_is_not_run(tmp_path, damage):
+    entry, other = tmp_path / "entry", tmp_path / "other"
+    _jit._write(entry, b"machine code")
+    _jit._write(other, b"other code")
+    assert _jit._read(entry) == b"machine code"
+    contents = {"empty": b"", "cut": entry.read_bytes()[:-1], "garbage": bytes(range(99))}
+    entry.unlink()
+    if damage == "a folder":
+        entry.mkdir()
+    else:
+        entry.write_bytes(contents.get(damage, other.read_bytes()))
+    assert _jit._read(entry) is None
+    _jit._write(entry, b"machine code")
+    assert _jit._read(entry) == (None if damage == "a folder" else b"machine code")
+    assert sorted(tmp_path.iterdir()) == [entry, other]
+
+
+def test_where_the_cache_is(monkeypatch, tmp_path):
+    def no_entry(uid):
+        raise KeyError(uid)
+
+    monkeypatch.setattr("pwd.getpwuid", no_entry)
+    for name in ("HOME", "XDG_CACHE_HOME", "TORCHBIO_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    assert _jit.cache_folder() is None
+    below = {"HOME": ".cache/torchbio", "XDG_CACHE_HOME": "torchbio", "TORCHBIO_CACHE": ""}
+    for name, folder in below.items():
+        monkeypatch.setenv(name, str(tmp_path / name))
+        assert _jit.cache_folder() == tmp_path / name / folder
+
+
 def test_other_constants_and_sizes_compile_nothing():
     Trainer(build(25, "fused")).fit(patterns(25, 2))
     known = _jit.compile_kernel.cache_info().currsize
