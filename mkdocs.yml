@@ -3,6 +3,8 @@ strict: true
 theme:
   name: material
   font: false
+extra_css:
+  - style.css
 validation:
   omitted_files: warn
   anchors: warn
@@ -22,14 +24,20 @@ plugins:
         python:
           options:
             merge_init_into_class: true
-            extensions: ["docs/maths.py:Protecting"]
+            extensions:
+              - docs/api_extensions.py:OneEquationEach
+              - docs/maths.py:Protecting
+              - docs/api_extensions.py:PublicBases
+            heading_level: 1
+            separate_signature: true
+            line_length: 100
             show_bases: true
             show_root_heading: true
             show_source: false
             docstring_options:
               warnings: false
 nav:
-  - index.md
+  - Home: index.md
   - Using it:
       - networks.md
       - training.md
@@ -58,4 +66,16 @@ nav:
       - from-annarchy.md
   - benchmarks.md
   - architecture.md
-  - api.md
+  - API reference:
+      - Packages: api.md
+      - torchbio: api/torchbio.md
+      - torchbio.layers: api/layers.md
+      - torchbio.inhibition: api/inhibition.md
+      - torchbio.synapses: api/synapses.md
+      - torchbio.learning: api/learning.md
+      - torchbio.training: api/training.md
+      - torchbio.io: api/io.md
+      - torchbio.equations: api/equations.md
+      - torchbio.models: api/models.md
+      - torchbio.analysis: api/analysis.md
+      - torchbio.plot: api/plot.md
