@@ -75,6 +75,29 @@ def test_reductions_at_any_shape(formula, shape, batch):
     torch.testing.assert_close(fused, expected)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_loop_ends_exactly_at_any_length(dtype):
+    for size in range(1, 34):
+        memory = torch.full((size + 16,), -1.0, dtype=dtype)
+        net = bio.Network(engine="fused").to(dtype)
+        layer = net.add("x", Formula(size, lambda s, x: s.index() + s.c))
+        layer.y.data = memory[None, :size]
+        net.run(1.0)
+        assert memory.tolist() == [n + 2.5 for n in range(size)] + [-1.0] * 16
+
+
+def test_what_is_derived_from_constants_follows_every_kind_of_write():
+    net = bio.Network(engine="fused").double()
+    layer = net.add("x", Formula(3, lambda s, x: s.y + sum(1 / (s.c + n) for n in range(8))))
+    total = 0.0
+    for c, write in ((2.5, lambda c: None), (4.0, layer.c.fill_), (0.5, layer.c.data.fill_)):
+        write(c)
+        net.run(2.0)
+        total += 2 * sum(1 / (c + n) for n in range(8))
+        assert layer.y[0, 0] == pytest.approx(total)
+    assert "prepared" in net.generated_code()
+
+
 def test_learned_state_takes_the_mean_of_the_batch():
     x = torch.randn(4, 20)
     for result in both(lambda s, x: s.y + x, x, steps=3, learned=True):

@@ -227,10 +227,11 @@ class BiasLearning(Part):
 
     Args:
         lr: The learning rate. A bias adds to the net input unscaled, so it is far below a weight's.
-        tolerance: A smaller difference than this is ignored.
+        tolerance: A smaller difference than this is ignored. The greatest that a unit can reach in a
+            default alpha cycle, from silent to fully active, is just below 0.1.
     """
 
-    def __init__(self, lr: Constant = 0.001, *, tolerance: Constant = 0.1) -> None:
+    def __init__(self, lr: Constant = 0.001, *, tolerance: Constant = 0.02) -> None:
         super().__init__()
         self.add_constant("lr", lr, minimum=0)
         self.add_constant("tolerance", tolerance, minimum=0)
@@ -251,7 +252,7 @@ class NegativeBiasLearning(BiasLearning):
     """
 
     def __init__(
-        self, lr: Constant = 0.001, *, recovery: Constant = 0.0, tolerance: Constant = 0.1
+        self, lr: Constant = 0.001, *, recovery: Constant = 0.0, tolerance: Constant = 0.02
     ) -> None:
         super().__init__(lr, tolerance=tolerance)
         self.add_constant("recovery", recovery, minimum=0, maximum=1)
