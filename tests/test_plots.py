@@ -46,3 +46,50 @@ def test_networks_are_drawn_as_they_are(net):
     ax = bio.plot.graph(net)
     ax.figure.canvas.draw()
     assert len(ax.texts) == 4
+
+
+@pytest.mark.parametrize(
+    ("units", "marks", "labels"),
+    [
+        (slice(1, None), [[1, 1], [2, 2], [3, 3]], ["1", "2", "3"]),
+        (range(2, 3), [[2, 2]], ["2"]),
+        ([-1, 0, 3], [[0, 1], [3, 0]], ["3", "0"]),
+        (torch.tensor([[True, False], [True, False]]), [[0, 0], [2, 1]], ["0", "2"]),
+    ],
+)
+def test_a_raster_shows_the_chosen_units_under_their_numbers(net, units, marks, labels):
+    record = net.record(net.add("four", SpikeTimes(4, [[0.0], [1.0], [2.0], [3.0]])))
+    net.run(10.0)
+    ax = bio.plot.raster(record, units=units)
+    assert ax.lines[0].get_xydata().tolist() == marks
+    low, high = ax.get_ylim()
+    assert [
+        x.get_text() for x in ax.get_yticklabels() if low < x.get_position()[1] < high
+    ] == labels
+
+
+def test_groups_of_units_share_a_raster_and_have_their_own_rates(net):
+    record = net.record("$in$")
+    net.run(15.0)
+    ax = bio.plot.raster(record, units=[0])
+    assert bio.plot.raster(record, units=[1], ax=ax, color="red").get_ylim() == (-0.5, 1.5)
+    assert bio.plot.rates(record, units=[0]).patches[0].get_data().values.tolist() == [200, 200]
+    for units, cause in (([2], "below 2"), ([0.5], "below 2"), ([True], "mask"), ([], "none")):
+        for plot in (bio.plot.raster, bio.plot.rates, bio.plot.traces):
+            with pytest.raises(ValueError, match=cause):
+                plot(record, units=units)
+
+
+def test_activity_takes_values_and_views(net):
+    def shown(*args):
+        return bio.plot.activity(*args).images[0].get_array().tolist()
+
+    values = torch.arange(8.0, requires_grad=True).reshape(2, 2, 2)
+    assert shown(values) == [[0, 1, None, 4, 5], [2, 3, None, 6, 7]]
+    assert shown(values[0, 1]) == shown(values[0, 1].detach().numpy()) == [[2, 3]]
+    net["cells"].v = torch.tensor([0.25, -0.5])
+    assert shown(net["cells"][1:], "v") == [[-0.5]]
+    with pytest.raises(ValueError, match="empty"):
+        shown(torch.zeros(0, 3))
+    with pytest.raises(TypeError, match="source"):
+        shown("cells")

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .. import _grids
 from .._network import Network
+from .._variables import as_tensor
+from .._view import View
 from ..layers import Layer
 from ..synapses import Projection
 from ._axes import axes, plain
@@ -32,13 +34,27 @@ def _show(picture: Tensor, ax: Axes | None, label: str, style: dict[str, Any]) -
 
 
 def activity(
-    layer: Layer, name: str | None = None, *, ax: Axes | None = None, **style: Any
+    source: Layer | View | Tensor, name: str | None = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """A per-unit variable, by default the output, in the layer's shape. Rows stand side by side."""
-    name = name or layer.output
-    values = getattr(layer[...], name).detach().reshape(-1, *layer.shape)
-    ax = _show(_grids.activity_grid(values, layer.shape), ax, name, style)
-    ax.set(title=plain(layer._label), xticks=[], yticks=[])
+    """One value for each unit, in the units' shape. The first eight rows stand side by side.
+
+    Args:
+        source: A layer or a view of one; or values ``[rows, *shape]``, as in a data set or from
+            ``predict``. Give a single pattern of several dimensions as ``pattern[None]``.
+        name: The layer's variable, by default its output. With values, the label of the colours.
+        ax: Where to draw.
+        **style: Goes to ``Axes.imshow``.
+    """
+    if isinstance(source, Layer | View):
+        view = source[...]
+        name, title = name or view.layer.output, view.layer._label
+        values = getattr(view, name).reshape(-1, *view.shape)
+    else:
+        values, title = torch.atleast_2d(as_tensor("activity: source", source)), ""
+        if not values.numel():
+            raise ValueError(f"activity: values of shape {tuple(values.shape)} are empty.")
+    ax = _show(_grids.activity_grid(values, tuple(values.shape[1:])), ax, name or "", style)
+    ax.set(title=plain(title), xticks=[], yticks=[])
     return ax
 
 

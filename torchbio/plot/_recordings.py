@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from .._recording import Recording
 from ._axes import axes, plain
@@ -14,16 +15,71 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 10
 
+Units = Sequence[int] | slice | Tensor
 
-def raster(recording: Recording, *, row: int = 0, ax: Axes | None = None, **style: Any) -> Axes:
-    """A mark for each spike, by time and unit. ``style`` goes to ``Axes.plot``."""
-    times, units = recording.events(row)
-    ax, size = axes(ax), math.prod(recording.shape)
+
+def _chosen(units: Units | None, size: int) -> Tensor:
+    """The flat numbers that ``units=`` picks, in its order."""
+    every = torch.arange(size)
+    if units is None or isinstance(units, slice):
+        numbers = torch.tensor(range(size)[units or slice(None)])
+    else:
+        numbers = torch.as_tensor(units).cpu().flatten()
+    if numbers.dtype == torch.bool and len(numbers) == size:
+        numbers = every[numbers]
+    if not len(numbers):
+        raise ValueError(f"units picks none of the {size} that were recorded.")
+    whole = not numbers.is_floating_point() and numbers.dtype != torch.bool
+    if not whole or not -size <= int(numbers.min()) <= int(numbers.max()) < size:
+        raise ValueError(
+            f"units must be flat numbers below {size}, a slice, or a mask of that size, not {units!r}."
+        )
+    return every[numbers.long()]
+
+
+def _events(recording: Recording, row: int, units: Units | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The chosen units' spikes as times and places among them, and those units, each once."""
+    size = math.prod(recording.shape)
+    chosen = torch.tensor([*dict.fromkeys(_chosen(units, size).tolist())])
+    times, spiked = recording.events(row)
+    places = torch.full((size,), -1).index_put((chosen,), torch.arange(len(chosen)))[spiked]
+    return times[places >= 0], places[places >= 0], chosen
+
+
+def raster(
+    recording: Recording,
+    *,
+    units: Units | None = None,
+    row: int = 0,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A mark for each spike, by time and unit.
+
+    Args:
+        recording: What to draw from.
+        units: Flat numbers, a slice or a mask. They stand from the bottom up in this order, without
+            gaps, and the axis shows their numbers. By default all.
+        row: The row of the batch.
+        ax: Where to draw.
+        **style: Goes to ``Axes.plot``.
+    """
+    times, places, chosen = _events(recording, row, units)
+    ax, size = axes(ax), len(chosen)
+    # Neighbours keep their numbers as heights, so that several calls can share the axes.
+    in_a_row = bool((chosen.diff() == 1).all())
+    first = int(chosen[0]) if in_a_row else 0
     marks = {"marker": "|", "markersize": min(120 / size, 10)} if size <= 60 else {"marker": "."}
     look = {"linestyle": "none", "markersize": 1.5, "color": "black", **marks, **style}
-    ax.plot(times.numpy(), units.numpy(), rasterized=len(times) > 10_000, **look)
-    ax.set(xlabel="time (ms)", ylabel="unit", ylim=(-0.5, size - 0.5))
-    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.plot(times.numpy(), (first + places).numpy(), rasterized=len(times) > 10_000, **look)
+    low, high = first - 0.5, first + size - 0.5
+    if len(ax.lines) > 1:
+        low, high = min(low, ax.get_ylim()[0]), max(high, ax.get_ylim()[1])
+    ax.set(xlabel="time (ms)", ylabel="unit", ylim=(low, high))
+    ax.locator_params("y", integer=True, min_n_ticks=1)
+    if not in_a_row:
+        labels = dict(enumerate(map(str, chosen.tolist())))
+        ax.yaxis.set_major_formatter(lambda place, _: labels.get(place, ""))
     if len(recording):
         ax.set_xlim(*recording.span)
     return ax
@@ -33,7 +89,7 @@ def traces(
     recording: Recording,
     name: str | None = None,
     *,
-    units: Sequence[int] | None = None,
+    units: Units | None = None,
     row: int = 0,
     ax: Axes | None = None,
     **style: Any,
@@ -43,7 +99,7 @@ def traces(
     Args:
         recording: What to draw from.
         name: By default the first variable that is not spikes.
-        units: Flat numbers. By default the first ten.
+        units: Flat numbers, a slice or a mask. By default the first ten.
         row: The row of the batch, for a variable that has rows.
         ax: Where to draw.
         **style: Goes to ``Axes.plot``.
@@ -52,8 +108,8 @@ def traces(
     values = recording[name]
     values = values[:, row] if recording._has_rows(name) else values
     values = values.reshape(len(values), math.prod(values.shape[1:]))
+    chosen = slice(_MOST_LINES) if units is None else _chosen(units, values.shape[1])
     ax = axes(ax)
-    chosen = slice(_MOST_LINES) if units is None else list(units)
     ax.plot(
         recording.times.numpy(), values[:, chosen].double().numpy(), **{"linewidth": 1, **style}
     )
@@ -65,14 +121,15 @@ def rates(
     recording: Recording,
     *,
     window: float = 10.0,
+    units: Units | None = None,
     row: int = 0,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The mean firing rate of the recorded units, in windows of about ``window`` ms."""
+    """The mean firing rate in windows of about ``window`` ms. The rest is as in ``raster``."""
     if not window > 0:
         raise ValueError(f"window must be a positive number of ms, not {window!r}.")
-    times, _ = recording.events(row)
+    times, _, chosen = _events(recording, row, units)
     (start, stop), dt = recording.span, recording.dt
     steps, width = round((stop - start) / dt), max(round(window / dt), 1)
     edges = torch.tensor([*range(0, steps, width), steps], dtype=torch.float64) * dt + start
@@ -80,7 +137,7 @@ def rates(
         ((times - start) / dt).round().long() // width, minlength=len(edges) - 1
     )
     ax = axes(ax)
-    hertz = counts * 1000 / (edges.diff() * math.prod(recording.shape))
+    hertz = counts * 1000 / (edges.diff() * len(chosen))
     style.setdefault("baseline", None)
     ax.stairs(hertz.numpy(), edges.numpy(), **style)
     ax.set(xlabel="time (ms)", ylabel="rate (Hz)", ylim=(0, None))
