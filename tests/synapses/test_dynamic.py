@@ -75,6 +75,16 @@ def test_the_state_space_arrays_give_the_same_potential(options):
         assert float(synapse(spike)) == pytest.approx(float(x[-2] - x[-1]), abs=1e-12)
 
 
+@pytest.mark.parametrize("options", MODELS[1:])
+def test_a_linear_model_takes_the_chance_of_a_spike_and_gives_the_mean(options):
+    chance = torch.tensor([0.3, 0.9, 0.1, 0.5, 0.2], dtype=torch.float64)[:, None, None]
+    trains = torch.cartesian_prod(*[torch.tensor([0.0, 1.0]).double()] * 5).T[..., None]
+    likelihood = torch.where(trains == 1, chance, 1 - chance).prod(0)
+    model = bio.Unroll(DynamicSynapse(1, **CONSTANTS, **options).double())
+    mean = (likelihood * model(trains)).sum(1, keepdim=True)
+    torch.testing.assert_close(model(chance), mean, rtol=0, atol=1e-12)
+
+
 def test_the_steady_state_at_a_mean_rate():
     synapse = DynamicSynapse(delta_f=0.1, model="linear")
     mean, slope = synapse.steady_state([20.0, 20.001])

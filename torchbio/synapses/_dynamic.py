@@ -144,7 +144,10 @@ class DynamicSynapse(SynapseModel):
         return psp * s.dt if self._per_ms else psp
 
     def forward(self, spikes: Tensor) -> Tensor:
-        """Advance one step: ``[batch, *shape]`` of 0 and 1 gives the potentials."""
+        """Advance one step: ``[batch, *shape]`` of 0 and 1 gives the potentials.
+
+        A linear model also takes the chance of a spike, and then follows its mean (equation 5a).
+        """
         if "_host" not in self._modules:
             raise RuntimeError(
                 f"{self._label} has no shape, so only a projection can call it. "

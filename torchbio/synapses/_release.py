@@ -69,8 +69,14 @@ class LinearRelease(ExactRelease):
         self.powers |= {name: q for q, name in enumerate(self.of_n)}
 
     def release(self, c: Rates, x: Values, spike: Any) -> tuple[Values, Any]:
+        """Affine in ``spike`` too, so that a probability in its place gives the mean state."""
+        (quiet, _), (hit, released) = self.outcome(c, x, False), self.outcome(c, x, True)
+        new = {name: (1 - spike) * quiet[name] + spike * hit[name] for name in quiet}
+        return new, spike * released
+
+    def outcome(self, c: Rates, x: Values, spike: bool) -> tuple[Values, Any]:
         order = len(self.of_f)
-        alphas, betas = (powers(base, order + 1) for base in c.facilitation(spike))
+        alphas, betas = (powers(base, order + 1) for base in c.facilitation(float(spike)))
 
         def facilitated(moments: list[Any], q: int) -> Any:
             terms = enumerate(moments[: q + 1])
@@ -78,11 +84,12 @@ class LinearRelease(ExactRelease):
 
         of_f, of_n = [1.0, *(x[name] for name in self.of_f)], [x[name] for name in self.of_n]
         f = [facilitated(of_f, q) for q in range(order + 1)]
-        n = [facilitated(of_n, q) for q in range(order + 2)]
+        n = [facilitated(of_n, q) for q in range(order + 1 + spike)]
         new = dict(zip(self.of_f, f[1:], strict=True))
         for q, name in enumerate(self.of_n):
-            new[name] = (1 - c.b) * n[q] + c.b * f[q] - spike * n[q + 1]
-        return new, spike * n[1]
+            recovered = (1 - c.b) * n[q] + c.b * f[q]
+            new[name] = recovered - n[q + 1] if spike else recovered
+        return new, n[1] if spike else 0.0
 
 
 class PaperRelease(LinearRelease):
