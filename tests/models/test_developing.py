@@ -41,6 +41,16 @@ def test_one_cycle_by_hand(engine):
     )
 
 
+@pytest.mark.parametrize("moves", [False, True])
+def test_pruning_may_move_an_axon_to_the_targets_that_it_keeps(engine, moves):
+    net = DevelopingNetwork(3, engine=engine, priming=0.0, pruning_moves_centres=moves)
+    net.wire({(0, 1): 0.26, (0, 2): 1.0, (0, 5): 1.0, (1, 4): 0.26, (2, 3): 1.0, (2, 4): 1.0})
+    expected = net.centres
+    expected[0] = 3.5 if moves else expected[0]
+    net.run(1)
+    assert net.synapses.size == 4 and torch.equal(net.centres, expected)
+
+
 def test_growth_loss_and_decay_may_be_functions(engine):
     half = {"growth": lambda s: s.weight / 2, "loss": lambda s: 0.02, "decay": lambda s: s.t + 0.3}
     net = by_hand(engine, lr=0.5, **half)

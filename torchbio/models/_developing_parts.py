@@ -132,8 +132,17 @@ class Axons(GrowthRule):
         self.add_state("node_sign", 1.0, per="pre", learned=True)
 
     def after_step(self, projection: Any) -> None:
-        if self.prunes:
-            projection.prune_synapses(_array(projection.weight) < _array(self.w_min))
+        if not self.prunes:
+            return
+        weak = _array(projection.weight) < _array(self.w_min)
+        if not self._settings.pruning_moves_centres:
+            projection.prune_synapses(weak)
+            return
+        pre = _array(projection.indices()[1])
+        projection.prune_synapses(weak)
+        # An axon that has lost all of its synapses stays where it was.
+        if len(moving := np.intersect1d(pre[weak], pre[~weak])):
+            self._move(projection, moving)
 
     def before_step(self, projection: Any) -> None:
         if not self.creates:

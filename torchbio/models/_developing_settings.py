@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -11,6 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._errors import suggest
 from .._state import State
 
 Amount = float | Callable[[State], Tensor]
@@ -42,6 +42,7 @@ class Settings:
     sticky: bool = True
     rounding: str = "truncate"
     moving_centres: bool = False
+    pruning_moves_centres: bool = False
     mirrored_priming: bool = True
     priming: float = 0.5
     slots: int = 8
@@ -72,9 +73,7 @@ class Settings:
             )
         names = [field.name for field in fields(cls)]
         for name in changes.keys() - names:
-            close = difflib.get_close_matches(name, names, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
-            raise TypeError(f"DevelopingNetwork has no setting {name!r}. {hint}")
+            raise TypeError(f"DevelopingNetwork has no setting {name!r}. {suggest(name, names)}")
         return cls(**(PRESETS[preset] | changes))
 
     def __post_init__(self) -> None:
