@@ -53,7 +53,7 @@ def rate_text(net):
         parameters="eta = 0.05 : postsynaptic",
         equations="""
             5 * dtheta/dt + theta = post.r^2 : postsynaptic, exponential
-            dw/dt = eta * (post.r - theta) * (pre.r - mean(pre.r)) : min=0.0
+            dw/dt = eta * (post.r - theta) * (pre.r - mean(pre.r)) / (1 + post.sum(inh)^2) : min=0.0
         """,
     )
     source, cells = net.add("input", Neuron("r = 0.0")(5)), net.add("cells", kind((2, 3)))

@@ -293,3 +293,27 @@ def test_a_synapse_is_checked_against_its_layers():
         with pytest.raises(ValueError, match=message):
             net.connect(sender, cells, synapse=Synapse(**text))
     assert not net.projections
+
+
+def test_a_synapse_reads_what_its_ends_get_at_a_target(engine):
+    kind = Synapse(equations="dw/dt = 0.1 * (post.sum(dopa) - 0.5) * pre.r; heard = pre.sum(exc)")
+    net, synapses = pair(LINEAR(2), LINEAR(3, targets="dopa"), engine, synapse=kind, weight=0.0)
+    net.add("vta", SOURCE(1, r=2.0))
+    net.connect("vta", "pre", weight=torch.tensor([[1.0], [2.0]]))
+    net.connect("vta", "post", weight=torch.tensor([[0.0], [0.25], [1.0]]), target="dopa")
+    net.run(5.0)
+    expected = 5 * 0.1 * torch.outer(torch.tensor([-0.5, 0.0, 1.5]), torch.tensor([2.0, 4.0]))
+    torch.testing.assert_close(synapses.dense(), expected.double())
+    assert synapses.dense("heard").tolist() == [[[2, 4]] * 3]
+    assert r"\Sigma_{\mathrm{dopa}}^{\mathrm{post}}" in kind._repr_latex_()
+
+
+def test_a_sum_that_is_not_there_is_refused():
+    kind = Synapse(psp="w * post.sum(dopa)")
+    for post, cause in ((LINEAR(1), r"targets=\['dopa'\]"), (LeakyIntegrator(1), "from a Neuron")):
+        with pytest.raises(EquationError, match=cause):
+            pair(SOURCE(1), post, synapse=kind)
+    with pytest.raises(EquationError, match=r"as in post.sum\(exc\)"):
+        Synapse(psp="post.sum()")
+    with pytest.raises(EquationError, match="in a synapse's"):
+        Neuron(equations="r = post.sum(exc)")

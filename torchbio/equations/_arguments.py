@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ def _written(value: Any) -> str | None:
     """A number or text as it would be typed, or None for anything else."""
     if isinstance(value, bool | str):
         return str(value)
-    if isinstance(value, int | float) and abs(value) < math.inf and abs(value) < 10**308:
+    if isinstance(value, int | float) and abs(value) < 10**308:
         return repr(float(value))
     return None
 
@@ -120,11 +120,13 @@ def as_texts(owner: str, **sections: Any) -> tuple[dict[str, str], dict[str, Any
     return texts, values
 
 
-def refuse_arguments(
-    owner: str, given: Mapping[str, Any], unsupported: Mapping[str, str], known: Sequence[str]
-) -> None:
+def refuse_arguments(kind: type[Any], given: Mapping[str, Any], unsupported: Sequence[str]) -> None:
+    """For arguments beyond the class's own. ANNarchy's unsupported ones pass if they are empty."""
+    owner = kind.__name__
+    hints = {**dict.fromkeys(unsupported, ""), "extra_values": " Declare them in parameters."}
     for name, value in given.items():
-        if name not in unsupported:
+        if name not in hints:
+            _, *known, _ = inspect.signature(kind.__init__).parameters
             raise TypeError(f"{owner} has no argument {name!r}. {suggest(name, known)}")
         if value:
-            raise EquationError(f"{owner}: {name} is not supported. {unsupported[name]}".strip())
+            raise EquationError(f"{owner}: {name} is not supported.{hints[name]}")

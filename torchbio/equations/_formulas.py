@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .._state import State
-from ._tree import Node, Read
+from ._tree import Node, Read, own
 from ._vocabulary import OPERATIONS
 
 # A tree in the order of evaluation: (operation, its value, the places of its arguments). Being flat
@@ -94,9 +94,8 @@ class Scope:
             if op == "number":
                 result = int(value) if isinstance(value, bool) else value
             elif op == "read":
-                tried = trying is not None and value[0] == "own" and not value[2]
-                result = trying[value[1]] if trying and tried and value[1] in trying else None
-                result = self.read(value) if result is None else result
+                tried = trying.get(value[1]) if trying and value == own(value[1]) else None
+                result = self.read(value) if tried is None else tried
             elif op == "draw":
                 result = self.draw(value, args)
             else:

@@ -23,7 +23,7 @@ from ._formulas import Scope, flatten, pool
 from ._members import DTYPES, LONG_AGO, FromText
 from ._model import Model
 from ._steps import plan, run
-from ._tree import Node, Read, own
+from ._tree import KEPT_SUM, Node, Read, own
 
 
 def _targets(model: Model, more: Sequence[str]) -> tuple[str, ...]:
@@ -72,6 +72,7 @@ class TextLayer(FromText, Layer):
         self._summed = tuple(t for t in heard if model.targets.get(t) != "g")
         self._conductances = tuple(t for t, how in model.targets.items() if how == "g")
         self._inputs = model.inputs
+        self._kept_sums: tuple[str, ...] = ()
         self._shared = plan(model, model.equations(GLOBAL))
         self._local = plan(model, model.equations(LOCAL))
 
@@ -86,6 +87,12 @@ class TextLayer(FromText, Layer):
                 stacklevel=2,
             )
         return {}
+
+    def _keep_sum(self, target: str) -> None:
+        """Hold each step's ``sum(target)``, for a synapse to read."""
+        if target not in self._kept_sums:
+            self._kept_sums += (target,)
+            self.add_state(KEPT_SUM + target)
 
     def _is_taught(self, s: State) -> bool:
         return s.phase is not None and self.role == "target" and s.ext is not None
@@ -110,6 +117,8 @@ class TextLayer(FromText, Layer):
     def _advance(self, s: State, free: Tensor | None = None) -> Scope:
         """Take in spikes and run the equations, those of the population first."""
         scope = Scope(s, self._load)
+        for target in self._kept_sums:
+            s[KEPT_SUM + target] = self._input(s, target)
         for target in self._conductances:
             name, arrived = "g_" + target, self._input(s, target)
             kept = name not in self._inputs

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .._errors import suggest
-from ._parser import LARGEST_WHOLE, Statement
+from ._parser import LARGEST_WHOLE, SUMS, Statement
 from ._source import MAX_DEPTH, MAX_OPERATIONS, EquationError, Span
-from ._tree import Node, number, own, read
+from ._tree import KEPT_SUM, Node, number, own, read
 from ._vocabulary import CONSTANTS, DISTRIBUTIONS, FUNCTIONS, OPERATIONS, POOLINGS, SYNONYMS
 
 TYPES = ("float", "int", "bool")
-_BUILT_IN = (*FUNCTIONS, *SYNONYMS, *POOLINGS, *DISTRIBUTIONS, "sum")
+_BUILT_IN = (*FUNCTIONS, *SYNONYMS, *POOLINGS, *DISTRIBUTIONS, *SUMS)
 _UNSUPPORTED = ("Binomial", "Poisson")
 
 
@@ -104,7 +104,7 @@ class Meaning:
             return node
         if node.op == "name":
             return bound[node.value] if bound and node.value in bound else self.name(node, bound)
-        if node.op == "call" and node.value == "sum":
+        if node.op == "call" and node.value in SUMS:
             return self.input(node, bound)
         self.level += 1
         args = [self.of(arg, bound) for arg in node.args]
@@ -185,10 +185,17 @@ class Meaning:
             )
 
     def input(self, node: Node, bound: Mapping[str, Node] | None) -> Node:
-        if self.kind == "synapse" or bound is not None:
-            raise node.span.error("sum(target) can only stand in a neuron's own equations.")
-        if len(node.args) > 1 or any(a.op != "name" or "." in a.value for a in node.args):
-            raise node.span.error("sum takes the name of one target, as in sum(exc).")
+        side = node.value.rpartition(".")[0]
+        if (self.kind == "synapse") != bool(side) or bound is not None:
+            raise node.span.error(
+                "sum(target) can only stand in a neuron's own equations, and post.sum(target) or "
+                "pre.sum(target) in a synapse's."
+            )
+        named = all(a.op == "name" and "." not in a.value for a in node.args)
+        if not named or not bool(side) <= len(node.args) <= 1:
+            raise node.span.error(f"sum takes the name of one target, as in {node.value}(exc).")
+        if side:
+            return read((side, KEPT_SUM + node.args[0].value, ""), node.span)
         for arg in node.args:
             self.add_target(arg.value, "sum", arg.span)
         return read(("sum", node.args[0].value if node.args else "", ""), node.span)

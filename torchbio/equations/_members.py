@@ -58,10 +58,14 @@ class FromText(Part):
         self._declare(Variable(name, "constant", None, False, DTYPES[entry.type], **limits))
         self._set_constant(name, values.get(entry.name, entry.first))
 
+    def _init_of(self, entry: Declaration) -> float | str:
+        """The first value that the text gives: a number, or the attribute that holds it."""
+        return self._stored[entry.first] if isinstance(entry.first, str) else entry.first
+
     def _start_of(self, entry: Declaration, values: Mapping[str, Any]) -> float | str:
         """A variable's ``init``. One that was passed in is kept in a constant of its own."""
         if entry.name not in values:
-            return self._stored[entry.first] if isinstance(entry.first, str) else entry.first
+            return self._init_of(entry)
         name = "_first_" + entry.name
         self._entries[name] = entry
         self._declare(Variable(name, "constant", None, False))
@@ -101,6 +105,4 @@ class FromText(Part):
         super()._set_other(name, value)
 
     def _repr_latex_(self) -> str:
-        from ._typeset import typeset  # It imports sympy, which is slow.
-
-        return typeset(self._text)
+        return self._text.latex()

@@ -114,6 +114,15 @@ class Model:
     def __deepcopy__(self, memo: Any) -> Model:
         return self
 
+    def latex(self) -> str:
+        from ._typeset import typeset  # It imports sympy, which is slow.
+
+        return typeset(self)
+
+    def given(self) -> list[str]:
+        """The sections that are not blank, as arguments."""
+        return [f"{section}={text!r}" for section, text in self.texts.items() if text.strip()]
+
     def trees(self) -> list[Node]:
         updates = [update for section in self.updates.values() for update in section]
         return [*(tree for update in updates for tree in update.trees), *self.expressions.values()]

@@ -14,12 +14,6 @@ from ._model import Model
 from ._source import EquationError
 from ._steps import plan
 
-_ARGUMENTS = ("parameters", "equations", "spike", "reset", "refractory", "functions", "name")
-_UNSUPPORTED = {
-    "axon_spike": "",
-    "axon_reset": "",
-    "extra_values": "Declare them in parameters.",
-}
 _OPTIONS = ("role", "dt", "targets", "ext")
 _SPIKING_OPTIONS = ("refractory", "rate_window", "surrogate", "teaching_rate")
 
@@ -58,7 +52,7 @@ class Neuron:
         description: str = "",
         **others: Any,
     ) -> None:
-        refuse_arguments("Neuron", others, _UNSUPPORTED, _ARGUMENTS)
+        refuse_arguments(Neuron, others, ("axon_spike", "axon_reset"))
         texts, self._values = as_texts(
             "Neuron",
             parameters=parameters,
@@ -116,11 +110,9 @@ class Neuron:
         return TextSpikingLayer(model, shape, values, **{"refractory": self._refractory, **options})
 
     def __repr__(self) -> str:
-        given = [f"{key}={text!r}" for key, text in self._model.texts.items() if text.strip()]
+        given = self._model.given()
         given += [] if self._refractory is None else [f"refractory={self._refractory!r}"]
         return f"Neuron({', '.join(given)})"
 
     def _repr_latex_(self) -> str:
-        from ._typeset import typeset  # It imports sympy, which is slow.
-
-        return typeset(self._model)
+        return self._model.latex()

@@ -24,6 +24,7 @@ BINDING = {
     "^": 8,
 }
 LARGEST_WHOLE = 2**31 - 1
+SUMS = ("sum", "pre.sum", "post.sum")
 
 
 @dataclass(frozen=True)
@@ -125,18 +126,18 @@ class _Parser:
         raise self.unexpected("a number, a name or '('")
 
     def named(self, token: Token) -> Node:
+        name, span = token.text, token.span
         if self.accept("."):
-            member = self.expect("name", f"a name after '{token.text}.'")
-            span = replace(token.span, stop=member.span.stop)
-            return Node("name", span, value=f"{token.text}.{member.text}")
-        if not self.accept("("):
-            return Node("name", token.span, value=token.text)
+            member = self.expect("name", f"a name after '{name}.'")
+            name, span = f"{name}.{member.text}", replace(span, stop=member.span.stop)
+        if ("." in name and name not in SUMS) or not self.accept("("):
+            return Node("name", span, value=name)
         args: list[Node] = []
         while not self.accept(")"):
             if args:
                 self.expect(",", "',' or ')'")
             args.append(self.expression())
-        return Node("call", token.span, *args, value=token.text).shallow()
+        return Node("call", span, *args, value=name).shallow()
 
     def flag(self) -> Flag:
         token = self.expect("name", "a flag")

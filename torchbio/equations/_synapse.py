@@ -15,21 +15,6 @@ from ._synapse_part import TextSynapse
 from ._synapse_plan import SynapsePlan
 from ._text_growth import growth_of
 
-_ARGUMENTS: tuple[str, ...] = (
-    "parameters",
-    "equations",
-    "psp",
-    "operation",
-    "pre_spike",
-    "post_spike",
-    "functions",
-)
-_ARGUMENTS += ("creating", "pruning")
-_UNSUPPORTED = {
-    "pre_axon_spike": "",
-    "extra_values": "Declare them in parameters.",
-}
-
 
 class Synapse(SynapseModel):
     """A kind of synapse, written in ANNarchy's notation. Pass it to a projection as ``synapse=``.
@@ -76,7 +61,7 @@ class Synapse(SynapseModel):
         **others: Any,
     ) -> None:
         super().__init__()
-        refuse_arguments("Synapse", others, _UNSUPPORTED, _ARGUMENTS)
+        refuse_arguments(Synapse, others, ("pre_axon_spike",))
         check_choice("Synapse: operation", operation, ("sum", "max", "min", "mean"))
         texts, self._values = as_texts(
             "Synapse",
@@ -117,10 +102,7 @@ class Synapse(SynapseModel):
         )
 
     def extra_repr(self) -> str:
-        texts = self._plan.model.texts
-        return ", ".join(f"{section}={text!r}" for section, text in texts.items() if text.strip())
+        return ", ".join(self._plan.model.given())
 
     def _repr_latex_(self) -> str:
-        from ._typeset import typeset  # It imports sympy, which is slow.
-
-        return typeset(self._plan.model)
+        return self._plan.model.latex()

@@ -14,12 +14,14 @@ from .._state import State
 from ..synapses import Projection, SynapseModel
 from ._declarations import GLOBAL, LOCAL, POST
 from ._formulas import Scope, pool
+from ._layers import TextLayer
 from ._members import DTYPES, LONG_AGO, FromText
 from ._model import SENT
+from ._source import Span
 from ._steps import Step, run
 from ._synapse_plan import SynapsePlan
 from ._text_growth import TextGrowth, growth_of
-from ._tree import Read
+from ._tree import KEPT_SUM, Read
 
 _PERS = {LOCAL: "synapse", POST: "post", GLOBAL: "projection"}
 # Attributes that a projection and its scaling get only when they are made.
@@ -45,8 +47,7 @@ class TextSynapse(FromText, SynapseModel):
             if entry.locality == POST:
                 # A constant of a projection is one number or one per synapse, so this is state.
                 learned = entry.is_parameter or entry.name in plan.learned
-                first = self._stored[entry.first] if isinstance(entry.first, str) else entry.first
-                first = self._one_number(entry.name, first)
+                first = self._one_number(entry.name, self._init_of(entry))
                 self.add_state(name, first, per="post", learned=learned, dtype=dtype)
             elif entry.name in plan.shared:
                 side, names = plan.shared[entry.name]
@@ -128,8 +129,8 @@ class TextSynapse(FromText, SynapseModel):
                 self._set_state(self._stored[name], value)
         weight = model.names["w"]
         if not projection._weights_given and ("w" in self._values or weight.first != 0):
-            first: Any = weight.first
-            first = self._precise(self._stored[first]) if isinstance(first, str) else first
+            init = self._init_of(weight)
+            first = self._precise(init) if isinstance(init, str) else init
             projection.set_weight(self._values.get("w", first))
             projection._weights_given = True
 
@@ -139,7 +140,9 @@ class TextSynapse(FromText, SynapseModel):
         layer = view.layer
         stored = getattr(layer, "_stored", {}).get(name, name)
         rates = layer is None or layer.sends != "spikes"
-        if name == "r" and rates and not isinstance(layer, FromText):
+        if name.startswith(KEPT_SUM):
+            _keep_sum(layer, name.removeprefix(KEPT_SUM), span)
+        elif name == "r" and rates and not isinstance(layer, FromText):
             stored = "output"
         elif layer is not None and stored not in layer._index():
             hint = suggest(name, getattr(layer, "_stored", layer._index()))
@@ -320,6 +323,17 @@ class TextSynapse(FromText, SynapseModel):
         scope = Scope(s, self._load)
         run(self._plan.relax, scope, dt=elapsed, only=self._kept("synapse"))
         self._commit(s, scope)
+
+
+def _keep_sum(layer: Any, target: str, span: Span) -> None:
+    if not isinstance(layer, TextLayer):
+        raise span.error("only a layer made from a Neuron has a sum. Read one of its variables.")
+    if target not in layer.targets:
+        raise span.error(
+            f"{layer._label} has no target {target!r}. {suggest(target, layer.targets)} To add one "
+            f"that only synapses read, make the layer with targets=[{target!r}]."
+        )
+    layer._keep_sum(target)
 
 
 def _pooled_name(what: Read) -> str:

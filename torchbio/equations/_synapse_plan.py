@@ -41,8 +41,8 @@ class SynapsePlan:
         self._check(relaxing)
         psp = model.expressions.get("psp")
         product = psp is not None and psp.op == "*" and [a.op for a in psp.args] == ["read"] * 2
-        self.plain_psp = operation == "sum" and psp is not None and product
-        self.plain_psp = self.plain_psp and psp is not None and psp.reads == {WEIGHT, RATE}
+        reads_both = psp is not None and psp.reads == {WEIGHT, RATE}
+        self.plain_psp = operation == "sum" and product and reads_both
         self.psp = None if psp is None else flatten(psp)
         self.sending, on_pre = self._sending(psp is not None)
         self.on_pre, self.on_post = plan(model, on_pre), plan(model, updates["post_spike"])

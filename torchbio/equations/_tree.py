@@ -9,6 +9,8 @@ from ._source import MAX_DEPTH, Span
 # What a leaf reads, as (source, name, pooling). The source is "own", "pre", "post", "sum" (an
 # input), "clock" (a step's number) or "dt". The pooling is "" or the likes of "mean".
 Read = tuple[str, str, str]
+# Before a target, the name under which a layer keeps its ``sum(target)`` for synapses to read.
+KEPT_SUM = "_sum_"
 
 
 class Node:

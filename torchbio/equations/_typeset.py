@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import sympy
 from sympy.printing.latex import LatexPrinter
 
 from ._model import Model
-from ._parser import BINDING, COMPARISONS, Statement
+from ._parser import BINDING, COMPARISONS, SUMS, Statement
 from ._tree import Node
 
 _SIGNS = {
@@ -103,8 +100,10 @@ class _Writer:
         return f"{left} {sign or _SIGNS.get(op, op)} {right}", BINDING[op]
 
     def call(self, node: Node) -> str:
-        if node.value == "sum":
-            return r"\Sigma_{" + "".join(_upright(arg.value) for arg in node.args) + "}"
+        if node.value in SUMS:
+            side = node.value.rpartition(".")[0]
+            sigma = r"\Sigma_{" + "".join(_upright(arg.value) for arg in node.args) + "}"
+            return f"{sigma}^{{{_upright(side)}}}" if side else sigma
         inner = ", ".join(self(arg) for arg in node.args)
         if node.value in _ENCLOSING:
             return _ENCLOSING[node.value] % inner
@@ -114,7 +113,7 @@ class _Writer:
 
 def _row(statement: Statement, moving: str = "", *, event: bool = False) -> str:
     assert statement.sign is not None and statement.right is not None
-    write: Callable[..., Any] = _Writer(moving)
+    write = _Writer(moving)
     right, op = statement.right, statement.sign.kind[0]
     if op != "=":
         right = Node(op, right.span, statement.left, right)
