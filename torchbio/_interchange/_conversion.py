@@ -18,9 +18,9 @@ from .._errors import check_choice
 from .._snapshot import in_mode
 from ..layers._integrators import IF, Differentiator, Integrator
 from . import _modules
-from ._flow import Node, Shape, describe, follow
+from ._flow import Node, Shape, describe, follow, prefixed
 from ._keras import from_keras, is_keras
-from ._modules import LINEAR_MAPS, MoveAxis, Scale, agree, holding
+from ._modules import LINEAR_MAPS, MoveAxis, Scale, agree, first_real, holding
 
 _BATCH = 128
 _LARGEST = (*_modules.MAX_POOLS, *_modules.ADAPTIVE_MAX_POOLS)
@@ -235,16 +235,12 @@ def to_spiking(
             f"to_spiking: percentile must be above 0 and at most 100, not {percentile}."
         )
     check_choice("to_spiking: reset", reset, ("subtract", "zero"))
-    parameters = model.parameters() if isinstance(model, nn.Module) else ()
-    like = next((p for p in parameters if p.is_floating_point()), torch.empty(0))
-    try:
-        with torch.no_grad():
-            batches = _batches(data, like)
-            first = next(batches, None)
-            if first is None:
-                raise ValueError("data has no rows.")
-            links = _chain(from_keras(model, first) if is_keras(model) else model, first)
-            ranges = _ranges(links, itertools.chain([first], batches), percentile)
-            return _build(links, ranges, reset, like)
-    except ValueError as error:
-        raise ValueError(f"to_spiking: {error}") from error.__cause__
+    like = first_real(model.parameters() if isinstance(model, nn.Module) else ())
+    with prefixed("to_spiking"), torch.no_grad():
+        batches = _batches(data, like)
+        first = next(batches, None)
+        if first is None:
+            raise ValueError("data has no rows.")
+        links = _chain(from_keras(model, first) if is_keras(model) else model, first)
+        ranges = _ranges(links, itertools.chain([first], batches), percentile)
+        return _build(links, ranges, reset, like)

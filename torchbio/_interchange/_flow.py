@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,6 @@ class Flow:
 
     nodes: list[Node]
     output: str
-    result: Tensor
 
 
 class Sum(nn.Identity):
@@ -55,9 +55,18 @@ def describe(name: str, module: nn.Module) -> str:
     return "a sum of two paths" if isinstance(module, Sum) else f"{type(module).__name__} ({name})"
 
 
+@contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Say where a ``ValueError`` arose, before its message."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{prefix}: {error}") from error.__cause__
+
+
 def _pool(kind: Any) -> Callable[..., nn.Module]:
     if kind not in _modules.MAX_POOLS:
-        return lambda *args, **options: kind(*args, **options)
+        return kind
     # The function and the module take these two in different orders.
     return lambda *args, **options: kind(
         *args[:4], **dict(zip(("ceil_mode", "return_indices"), args[4:], strict=False)), **options
@@ -80,6 +89,7 @@ _PLAIN: dict[str, type[nn.Module]] = {
     "softmax": nn.Softmax,
     "log_softmax": nn.LogSoftmax,
 }
+_LEAVES = (Host, _modules.Scale, _modules.MoveAxis, _modules.Threshold)
 _RESHAPES = ("flatten", "view", "reshape", "squeeze", "unsqueeze", "unflatten")
 
 
@@ -119,14 +129,10 @@ def _reshape(y: Tensor) -> nn.Module:
 
 
 class _Tracer(fx.Tracer):
-    def __init__(self, leaves: tuple[type, ...]) -> None:
-        super().__init__()
-        self.leaves = (Host, _modules.Scale, _modules.MoveAxis, _modules.Threshold, *leaves)
-
     def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
         if isinstance(m, nn.Sequential):
             return False
-        return isinstance(m, self.leaves) or super().is_leaf_module(m, module_qualified_name)
+        return isinstance(m, _LEAVES) or super().is_leaf_module(m, module_qualified_name)
 
 
 class _Follower(fx.Interpreter):
@@ -173,19 +179,19 @@ class _Follower(fx.Interpreter):
         self.names[n] = name
 
 
-def follow(model: nn.Module, x: Tensor, leaves: tuple[type, ...] = ()) -> Flow:
+def follow(model: nn.Module, x: Tensor) -> Flow:
     """As in evaluation. The model, and the state of its cells, stay as they are."""
     root = nn.Sequential(model)  # So that a lone module is called too, and not looked into.
     with in_mode(model, training=False), borrowed(model), torch.no_grad():
         for host in (m for m in model.modules() if isinstance(m, Host)):
             host._restart()
         try:
-            graph = _Tracer(leaves).trace(root)
+            graph = _Tracer().trace(root)
         except Exception as error:  # Whatever the model's own code raises on a stand-in.
             raise ValueError(
                 f"torch.fx cannot follow {type(model).__name__}.forward ({error}). Put its layers "
                 "in an nn.Sequential."
             ) from error
         follower = _Follower(root, graph)
-        result = follower.run(x.clone())
-    return Flow(follower.nodes, follower.last, result)
+        follower.run(x.clone())
+    return Flow(follower.nodes, follower.last)

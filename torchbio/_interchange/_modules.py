@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 
@@ -79,6 +81,11 @@ def frozen_norm(norm: nn.BatchNorm1d, name: str, dimensions: int) -> Scale:
     shift = (norm.bias if norm.affine else 0) - norm.running_mean * factor
     shape = (-1, *[1] * (dimensions - 1))
     return Scale(factor.reshape(shape), shift.reshape(shape))
+
+
+def first_real(tensors: Iterable[Tensor]) -> Tensor:
+    """One that shows a model's device and floating-point type."""
+    return next((t for t in tensors if t.is_floating_point()), torch.empty(0))
 
 
 def agree(ours: Tensor, theirs: object) -> bool:

@@ -7,20 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._errors import suggest
 from .._recording import Recording
 from ._optional import require
-
-
-def _has_rows(recording: Recording, name: str, values: Tensor) -> bool:
-    for sample in getattr(recording, "_samples", ()):
-        if sample.name == name:
-            return bool(sample.part._variables[sample.own].batched)
-    # A stored recording tells only by its shapes.
-    shared = (recording.shape, recording.shape[:2], ())
-    return tuple(values.shape[1:]) not in shared and values.shape[1] == recording._rows()
 
 
 def _add_spikes(neo: Any, segments: list[Any], source: str, recording: Recording) -> None:
@@ -48,7 +38,7 @@ def _add_signal(
     ms = require("quantities").ms
     values = recording[name]
     values = values if values.dtype == torch.float64 else values.float()
-    rows = values.unbind(1) if _has_rows(recording, name, values) else [values] * len(segments)
+    rows = values.unbind(1) if recording._has_rows(name) else [values] * len(segments)
     for row, segment in zip(rows, segments, strict=False):
         channels = row.reshape(len(row), -1).numpy().copy()
         signal = neo.AnalogSignal(

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import io
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -23,23 +22,23 @@ from ..layers._cell import Cell
 from ..synapses import Projection
 from ..synapses._convolution import PoolingProjection
 from ._circuit import Circuit
-from ._flow import Shape, describe, follow
-from ._modules import Scale, holding
+from ._flow import Shape, describe, follow, prefixed
+from ._modules import Scale, first_real, holding
 from ._nir_import import MS
 from ._nir_nodes import Draft, array
 
 
-@contextmanager
-def _naming(name: str, module: nn.Module) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{describe(name, module)} cannot be exported: {error}") from None
+def _naming(name: str, module: nn.Module) -> AbstractContextManager[None]:
+    return prefixed(f"{describe(name, module)} cannot be exported")
 
 
 def _waits(projection: Projection, delay: Tensor) -> Tensor:
     """In steps, beyond the one that any projection takes."""
     return (torch.round(delay / projection._tensor("_dt")) - 1).clamp(min=0)
+
+
+def _each_wait(projection: Any) -> Tensor:
+    return _waits(projection, projection._as_list(projection._per_synapse_now("delay")))
 
 
 def _delayed(draft: Draft, source: str, steps: Tensor, shape: Shape, dt: float) -> str:
@@ -96,7 +95,7 @@ def _projection(
     post, pre = (index.cpu() for index in projection.indices())
     post, pre = projection._post.numbers()[post], projection._pre.numbers()[pre]
     weight = factor * projection._as_list(projection.weight).cpu()
-    waits = _waits(projection, projection._as_list(projection._per_synapse_now("delay"))).cpu()
+    waits = _each_wait(projection).cpu()
     source, ends = draft.flat(source, before), []
     for wait in waits.unique() if len(waits) else torch.zeros(1):
         matrix, chosen = weight.new_zeros(*after, int(np.prod(before))), waits == wait
@@ -116,8 +115,7 @@ def _is_delay_line(projection: Any) -> bool:
 
 def _module(draft: Draft, model: Any, sources: list[str], shape: Shape, prefix: str) -> list[str]:
     """Returns the nodes whose sum is the output."""
-    tensors = (t for t in itertools.chain(model.parameters(), model.buffers()))
-    like = next((t for t in tensors if t.is_floating_point()), torch.empty(0))
+    like = first_real(itertools.chain(model.parameters(), model.buffers()))
     try:
         flow = follow(model, like.new_zeros(1, *shape))
     except RuntimeError as error:
@@ -147,7 +145,7 @@ def _lone_projection(draft: Draft, name: str, line: Any, source: str, before: Sh
         if line._pre.layer is not None or line._post.layer is not None:
             raise ValueError("it belongs to layers; export their Network.")
         return _projection(draft, name, line, source, (before, line._post.shape), 1.0)
-    waits = _waits(line, line._as_list(line._per_synapse_now("delay"))).reshape(before)
+    waits = _each_wait(line).reshape(before)
     return [_delayed(draft, source, waits, before, line.dt)]
 
 
@@ -268,20 +266,17 @@ def to_nir(model: nn.Module, path: FilePath | None = None, *, shape: AnyShape | 
     if not isinstance(model, nn.Module):
         raise TypeError(f"to_nir takes an nn.Module, not a {type(model).__name__}.")
     draft, steps = Draft(), {m.dt for m in model.modules() if isinstance(m, Host)}
-    try:
+    with prefixed("to_nir"), torch.no_grad():
         if len(steps) > 1:
             raise ValueError(f"the cells have different steps, {sorted(steps)}; give them one dt.")
-        with torch.no_grad():
-            if isinstance(model, Network):
-                _network(draft, model)
-            elif isinstance(model, Circuit):
-                _circuit(draft, model)
-            else:
-                shape = _first_shape(model) if shape is None else as_shape("shape", shape)
-                start = draft.add("input", draft.nir.Input(np.array(shape)))
-                _output(draft, "output", _module(draft, model, [start], shape, ""))
-    except ValueError as error:
-        raise ValueError(f"to_nir: {error}") from error.__cause__
+        if isinstance(model, Network):
+            _network(draft, model)
+        elif isinstance(model, Circuit):
+            _circuit(draft, model)
+        else:
+            shape = _first_shape(model) if shape is None else as_shape("shape", shape)
+            start = draft.add("input", draft.nir.Input(np.array(shape)))
+            _output(draft, "output", _module(draft, model, [start], shape, ""))
     graph = draft.finish(steps.pop() if steps else Host.default_dt)
     if path is not None:
         buffer = io.BytesIO()  # HDF5 reads back what it writes.

@@ -17,7 +17,7 @@ from ..layers import LIF, LeakyIntegrator
 from ..layers._integrators import IF, Integrator
 from ..synapses import OneToOne, Projection
 from ._circuit import Circuit, Edge
-from ._flow import Shape
+from ._flow import Shape, prefixed
 from ._modules import Scale, Threshold, holding
 from ._optional import require
 
@@ -186,7 +186,5 @@ def from_nir(
     dt = round(MS * float(graph.metadata[STEP]), 12) if dt is None else dt
     if isinstance(dt, bool) or not isinstance(dt, int | float) or not 0 < dt < math.inf:
         raise ValueError(f"{where}: dt must be a positive number of ms, not {dt!r}.")
-    try:
+    with prefixed(where):
         return _build(graph, dt).to(dtype or torch.get_default_dtype())
-    except ValueError as error:
-        raise ValueError(f"{where}: {error}") from None

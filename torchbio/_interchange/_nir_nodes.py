@@ -21,7 +21,7 @@ from ._modules import Scale, Threshold, holding
 from ._nir_import import MS, STEP
 from ._optional import require
 
-CELLS = (LIF, BiophysicalLIF, IF, LeakyIntegrator, Integrator)
+_CELLS = (LIF, BiophysicalLIF, IF, LeakyIntegrator, Integrator)
 
 
 def array(value: Tensor | float, shape: Shape | None = None) -> np.ndarray:
@@ -86,7 +86,7 @@ class Draft:
 
     def cell(self, layer: Any, shape: Shape) -> Any:
         kind, nir = type(layer), self.nir
-        if kind not in CELLS:
+        if kind not in _CELLS:
             raise ValueError("NIR has no such cell.")
 
         def get(name: str) -> np.ndarray:

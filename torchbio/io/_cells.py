@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from .._files import FilePath
 from ._errors import FileFormatError, fault, shown
-from ._source import LINE_END
+from ._source import LINE_END, line_at
 
 SIGILS = "$%#|@^&"
 _SEPARATORS = "\t;,| "
@@ -188,9 +188,9 @@ def read_grid(path: FilePath, text: str, header: bool | None) -> Grid:
         separator, start = declared[1], declared.end()
     else:
         separator, start = _find_separator(path, text), 0
-    rows = list(_split(path, text, separator, start, len(LINE_END.findall(text, 0, start)) + 1))
+    rows = list(_split(path, text, separator, start, line_at(text, start)))
     top = 0 if marked or not rows else _find_header(rows)
-    for row in rows[: top + 1] if rows else ():
+    for row in rows[: top + 1]:
         if row.opens_with("_D:"):
             raise fault(path, row.line, "a row of data (_D:) comes before any header.")
     if marked and re.search(r"(?i)(?:^|[\r\n])\"?_D:", text[:start]):

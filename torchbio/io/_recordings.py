@@ -31,8 +31,6 @@ def read_recording(path: FilePath) -> Recording:
                 recording._chunks[name].append(Chunk(start, stop, batch, data))
     except MemoryError:
         raise
-    except (
-        Exception
-    ) as error:  # The JSON parser, the unpickler and the zip reader raise many kinds.
+    except Exception as error:  # The parser, unpickler and zip reader raise many kinds.
         raise FileFormatError(f"{folder} is a damaged recording, or none: {error!r}") from error
     return recording
