@@ -14,10 +14,9 @@ from torchbio.layers import (
     ThresholdNeuron,
 )
 from torchbio.learning import RewardedDynamics
-from torchbio.models import pbwm, store_ignore_recall
 from torchbio.synapses import DynamicSynapse
 from torchbio.training import Phase, Schedule, Trainer
-from validation.pbwm_pvlv import with_pvlv
+from validation import pbwm_pvlv
 
 
 def test_a_spiking_leabra_unit_is_an_adex_cell():
@@ -58,6 +57,4 @@ def test_trials_of_one_step_train_a_dynamic_synapse_online(engine):
 
 
 def test_pvlv_teaches_the_gates_of_pbwm():
-    trainer = Trainer(with_pvlv(pbwm(seed=1, engine="fused")))
-    trainer.fit(store_ignore_recall(2000, seed=1))
-    assert trainer.evaluate(store_ignore_recall(200, seed=2))["error"] == 0
+    assert pbwm_pvlv.epochs(seed=1) <= 100

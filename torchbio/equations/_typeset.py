@@ -122,7 +122,7 @@ def _row(statement: Statement, moving: str = "", *, event: bool = False) -> str:
         f"{write(statement.left) if not moving else _symbol(moving)} "
         f"{_SIGNS['>=' if flag.name == 'min' else '<=']} {write(flag.value)}"
         for flag in statement.flags
-        if flag.name in ("min", "max")
+        if flag.name in ("min", "max") and flag.value is not None
     ]
     notes += [r"\text{unless post}" for flag in statement.flags if flag.name == "unless_post"]
     return f"{write(statement.left)} &{sign} {write(right)}" + "".join(

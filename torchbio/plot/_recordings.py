@@ -78,7 +78,7 @@ def raster(
     ax.set(xlabel="time (ms)", ylabel="unit", ylim=(low, high))
     ax.locator_params("y", integer=True, min_n_ticks=1)
     if not in_a_row:
-        labels = dict(enumerate(map(str, chosen.tolist())))
+        labels = {float(n): str(unit) for n, unit in enumerate(chosen.tolist())}
         ax.yaxis.set_major_formatter(lambda place, _: labels.get(place, ""))
     if len(recording):
         ax.set_xlim(*recording.span)
