@@ -3,6 +3,7 @@
 from ._conditioning import conditioning, pvlv, td
 from ._deep_leabra import deep_leabra, predicts_legally, reber
 from ._developing import DevelopingNetwork
+from ._diehl_cook import DiehlCookNetwork
 from ._echo_state import EchoStateNetwork
 from ._feedback_neuron import FeedbackNeuron
 from ._hippocampus import ThetaCycle, hippocampus
@@ -13,6 +14,7 @@ from ._series import mackey_glass, narma10
 
 __all__ = [
     "DevelopingNetwork",
+    "DiehlCookNetwork",
     "EchoStateNetwork",
     "FeedbackNeuron",
     "MiconiNetwork",
