@@ -3,9 +3,12 @@
 python -m validation.hippocampus [PATH] [--seeds N]
 
 PATH is emer/leabra's train_ab.tsv, or the folder that holds it with train_ac.tsv, test_ab.tsv,
-test_ac.tsv and test_lure.tsv. Without it, each seed gets lists of the same kind. Each list is studied
-until all of it is recalled, for at most 10 epochs; the cortical network may take 40. It gets the
-same data, and is also shown drilled on the test cues themselves, which the hippocampus never studies.
+test_ac.tsv and test_lure.tsv. Without it, each seed gets lists of the same kind.
+
+Every network studies AB until it recalls all of it, and then AC likewise, for at most 100 epochs
+each. This is done twice: with emer/leabra's score, which lets a third of the associate be missing,
+and with the exact score of the textbook's abac simulation, which wants each of its units right. One
+cortical network is drilled on the test cues themselves, which the others never study.
 """
 
 from __future__ import annotations
@@ -29,6 +32,13 @@ from torchbio.training import Trainer
 from ._report import Report, parser
 
 Lists = dict[str, dict[str, Tensor]]
+LIMIT = 100
+# For each cortical network, the side of its hidden layer and the lists that it studies.
+CORTICES = {
+    "cortex of 225": (15, "train"),
+    "cortex of 900": (30, "train"),
+    "drilled cortex of 225": (15, "test"),
+}
 
 
 def read_lists(path: Path) -> Lists:
@@ -39,10 +49,10 @@ def read_lists(path: Path) -> Lists:
     return lists
 
 
-def cortex(shape: Any, seed: int) -> Trainer:
+def cortex(shape: Any, side: int, seed: int) -> Trainer:
     net = bio.Network(seed=seed, engine="fused")
     net.add("input", LeabraLayer(shape, role="input"))
-    net.add("hidden", LeabraLayer((15, 15)))
+    net.add("hidden", LeabraLayer((side, side)))
     net.add("ecout", LeabraLayer(shape, role="target", inhibition=False, pool_inhibition=FFFB(1.6)))
     net.connect("input", "hidden", rule=XCAL())
     net.connect("hidden", "ecout", rule=XCAL())
@@ -54,18 +64,38 @@ def theta(net: bio.Network) -> Trainer:
     return Trainer(net, schedule=ThetaCycle(), progress=False)
 
 
-def recall(trainer: Trainer, test: dict[str, Tensor]) -> float:
-    response = trainer.predict(test)["ecout"]
-    return float(recalled(response, test["input"], test["ecout"]).double().mean())
+def recall(trainer: Trainer, test: dict[str, Tensor]) -> dict[str, float]:
+    """The share of the list that is recalled, by each score."""
+    patterns = trainer.predict(test)["ecout"], test["input"], test["ecout"]
+    # The exact score leaves out the pools of the cue: a slip in copying those is not forgetting.
+    gap = test["input"].sum((-2, -1), keepdim=True) == 0
+    hits = {
+        "lenient": recalled(*patterns),
+        "exact": recalled(*(x * gap for x in patterns), tolerance=0),
+    }
+    return {score: float(hit.double().mean()) for score, hit in hits.items()}
 
 
-def study(trainer: Trainer, data: Any, test: Any, limit: int = 10) -> float:
+def study(trainer: Trainer, data: Any, test: Any, score: str, limit: int = LIMIT) -> float:
     """The epochs until the whole list is recalled."""
     for epoch in range(1, limit + 1):
         trainer.fit(data)
-        if recall(trainer, test) == 1:
+        if recall(trainer, test)[score] == 1:
             return epoch
     return math.inf
+
+
+def interference(
+    trainer: Trainer, lists: Lists, score: str, kind: str = "train"
+) -> dict[str, float]:
+    """Study AB and then AC, each until all of it passes the score."""
+    found = {"epochs": study(trainer, lists[f"{kind}_ab"], lists["test_ab"], score)}
+    found["AB at first"] = recall(trainer, lists["test_ab"])[score]
+    lures = recall(trainer, lists["test_lure"])["lenient"]
+    study(trainer, lists[f"{kind}_ac"], lists["test_ac"], score)
+    found["AC"] = recall(trainer, lists["test_ac"])[score]
+    found["lures"] = max(lures, recall(trainer, lists["test_lure"])["lenient"])
+    return found | recall(trainer, lists["test_ab"])
 
 
 def similarity(net: bio.Network, layer: str, first: Tensor, second: Tensor) -> float:
@@ -103,18 +133,10 @@ def cosine(first: Tensor, second: Tensor) -> float:
     return float(torch.cosine_similarity(first.flatten(1), second.flatten(1)).mean())
 
 
-def interference(trainer: Trainer, lists: Lists, kind: str, limit: int) -> dict[str, float]:
-    study(trainer, lists[f"{kind}_ac"], lists["test_ac"], limit)
-    return {name.upper(): recall(trainer, lists["test_" + name]) for name in ("ab", "ac")}
-
-
-def measure(lists: Lists, seed: int) -> dict[str, float]:
+def mechanisms(lists: Lists, seed: int) -> dict[str, float]:
     whole = lists["train_ab"]["input"]
-
-    def build() -> bio.Network:
-        return hippocampus(tuple(whole.shape[1:]), seed=seed, engine="fused")
-
-    net, dense, fixed, cut = (build() for _ in range(4))
+    net = hippocampus(tuple(whole.shape[1:]), seed=seed, engine="fused")
+    dense, fixed, cut = (copy.deepcopy(net) for _ in range(3))
     dense["dg"].inhibition.gi = 1.0
     found = {
         "input overlap": cosine(whole, with_other_associates(lists)),
@@ -122,26 +144,54 @@ def measure(lists: Lists, seed: int) -> dict[str, float]:
         "dense DG overlap": separation(dense, lists),
         "input margin": cosine(halved(whole), whole) - cosine(halved(whole), whole.roll(1, 0)),
     }
-    trainer = theta(net)
-    found["epochs"] = study(trainer, lists["train_ab"], lists["test_ab"])
+    epochs = int(min(study(theta(net), lists["train_ab"], lists["test_ab"], "exact", 10), 10))
     found["CA3 margin"] = completion(net, lists)
-    lures = recall(trainer, lists["test_lure"])
-    found |= interference(trainer, lists, "train", 10)
-    found["lures"] = max(lures, recall(trainer, lists["test_lure"]))
-
     fixed["ecin->ca3"].lr = fixed["ca3->ca3"].lr = 0.0
-    theta(fixed).fit(lists["train_ab"], int(min(found["epochs"], 10)))
+    theta(fixed).fit(lists["train_ab"], epochs)
     found["fixed CA3 margin"] = completion(fixed, lists)
     cut["ca3"].lesion()
-    theta(cut).fit(lists["train_ab"], int(min(found["epochs"], 10)))
-    found["AB without CA3"] = recall(theta(cut), lists["test_ab"])
-
-    for name, kind in (("cortex", "train"), ("drilled", "test")):
-        plain = cortex(tuple(whole.shape[1:]), seed)
-        study(plain, lists[f"{kind}_ab"], lists["test_ab"], 40)
-        found[f"{name} AB at first"] = recall(plain, lists["test_ab"])
-        found |= {f"{name} {k}": x for k, x in interference(plain, lists, kind, 40).items()}
+    theta(cut).fit(lists["train_ab"], epochs)
+    found["AB without CA3"] = recall(theta(cut), lists["test_ab"])["lenient"]
     return found
+
+
+def means(runs: list[dict[str, float]]) -> dict[str, float]:
+    return {name: statistics.mean(run[name] for run in runs) for name in runs[0]}
+
+
+def compare(report: Report, data: dict[int, Lists], score: str) -> None:
+    """Report how much of AB each network keeps, when ``score`` decides how long it studies."""
+    shape = tuple(data[1]["train_ab"]["input"].shape[1:])
+    print(f"Each list studied until all of it passes the {score} score")
+    ours = math.nan
+    for name in ("hippocampus", *CORTICES):
+        runs = []
+        for seed, lists in data.items():
+            if name in CORTICES:
+                side, kind = CORTICES[name]
+                runs.append(interference(cortex(shape, side, seed), lists, score, kind))
+            else:
+                net = hippocampus(shape, seed=seed, engine="fused")
+                runs.append(interference(theta(net), lists, score))
+        mean, epochs = means(runs), [run["epochs"] for run in runs]
+        what = f"  {name}, epochs for AB"
+        if name in CORTICES:
+            report.note(what, epochs)
+        else:
+            ours = mean[score]
+            report.check(what, epochs, "at most 10 in each", max(epochs) <= 10)
+            report.check("    lures recalled", mean["lures"], "at most 0.05", mean["lures"] <= 0.05)
+        for learned in ("AB at first", "AC"):
+            report.check(f"    {learned}", mean[learned], "at least 0.9", mean[learned] >= 0.9)
+        for other in ("lenient", "exact"):
+            what, kept = f"    AB after AC, {other}", mean[other]
+            # Under the lenient score a cortex can keep over 0.75, which leaves no room for this lead.
+            if name in CORTICES and other == score == "exact":
+                report.check(what, kept, f"at most {ours - 0.25:.3g}", kept <= ours - 0.25)
+            elif name in CORTICES and other == score:
+                report.check(what, kept, f"below {ours:.3g}", kept < ours)
+            else:
+                report.note(what, kept)
 
 
 def main() -> None:
@@ -149,22 +199,16 @@ def main() -> None:
     arguments.add_argument("path", nargs="?", type=Path)
     args = arguments.parse_args()
     given = None if args.path is None else read_lists(args.path)
-    runs = [measure(given or ab_ac(seed=seed), seed) for seed in range(1, args.seeds + 1)]
-    mean = {name: statistics.mean(run[name] for run in runs) for name in runs[0]}
-    report, epochs = Report(), [run["epochs"] for run in runs]
+    data = {seed: given or ab_ac(seed=seed) for seed in range(1, args.seeds + 1)}
+    report = Report()
+    for score in ("lenient", "exact"):
+        compare(report, data, score)
+    mean = means([mechanisms(lists, seed) for seed, lists in data.items()])
 
     def check(what: str, name: str, *, least: float = -math.inf, most: float = math.inf) -> None:
         expected = f"at least {least:.3g}" if most == math.inf else f"at most {most:.3g}"
         report.check(what, mean[name], expected, least <= mean[name] <= most)
 
-    report.check("epochs to recall all of AB", epochs, "at most 10 in each", max(epochs) <= 10)
-    check("lures recalled", "lures", most=0.05)
-    check("AC recalled after AC", "AC", least=0.9)
-    check("AB recalled after AC", "AB", least=mean["cortex AB"] + 0.25)
-    report.note("  by the cortical network", mean["cortex AB"])
-    check("    which before AC recalled of AB", "cortex AB at first", least=0.9)
-    check("    and now recalls of AC", "cortex AC", least=0.9)
-    report.note("  by the cortical network when drilled on the test cues", mean["drilled AB"])
     check("AB recalled with CA3 lesioned", "AB without CA3", most=0.1)
     report.note("overlap of patterns with different associates", mean["input overlap"])
     check("  in the DG", "DG overlap", most=mean["input overlap"] - 0.2)

@@ -3,8 +3,8 @@
 python -m validation.miconi [--seeds N]
 
 The criterion is the paper's: 95 right of 100 trials in a row. Training goes on to 100 of 100, and the
-network is then tested, frozen but still perturbed, on 200 new trials. Each control trains for 2000
-trials, on the first three seeds.
+network is then tested, frozen but still perturbed, on 200 new trials. The controls run on the first three
+seeds, each for as many trials as the whole network of its seed had.
 """
 
 from __future__ import annotations
@@ -47,13 +47,15 @@ def unperturbed(seed: int) -> MiconiNetwork:
 
 def main() -> None:
     seeds = range(1, parser(__doc__, seeds=10).parse_args().seeds + 1)
-    report, criteria, tested = Report(), [], []
+    report, criteria, tested, lengths = Report(), [], [], []
     for seed in seeds:
         model = MiconiNetwork(seed=seed, engine="fused")
         criterion = train(model, LIMIT)
         criteria.append(criterion)
+        lengths.append(int(model.trials))
         tested.append(accuracy(model))
-        report.note(f"seed {seed}: trials to criterion, accuracy", f"{criterion}, {tested[-1]:.3f}")
+        figures = f"{criterion}, {lengths[-1]}, {tested[-1]:.3f}"
+        report.note(f"seed {seed}: trials to criterion, trials in all, accuracy", figures)
     report.check("most trials to criterion", max(criteria), f"<= {LIMIT}", max(criteria) <= LIMIT)
     report.note("median", statistics.median(criteria))
     mean = statistics.mean(tested)
@@ -61,8 +63,8 @@ def main() -> None:
     report.note("lowest", min(tested))
     for name, control in (("a linear rule", linear), ("no perturbations", unperturbed)):
         models = [control(seed) for seed in seeds[:3]]
-        for model in models:
-            train(model, 2000)
+        for model, length in zip(models, lengths, strict=False):
+            train(model, length)
         mean = statistics.mean(map(accuracy, models))
         report.check(f"mean accuracy with {name}", mean, "below 0.75", mean < 0.75)
     report.exit()

@@ -10,17 +10,24 @@ from torchbio.training import Trainer
 from validation import hippocampus as experiment
 
 
-def test_it_recalls_pairs_through_ca3_and_rejects_lures():
+def test_it_recalls_pairs_through_ca3_rejects_lures_and_forgets_less_than_a_cortex():
     lists, net = ab_ac(seed=102), hippocampus(seed=102, engine="fused")
     trainer, whole = experiment.theta(net), lists["train_ab"]["input"]
     overlap = experiment.cosine(whole, experiment.with_other_associates(lists))
     assert experiment.separation(net, lists) < overlap - 0.2
     untrained = experiment.completion(net, lists)
-    assert experiment.study(trainer, lists["train_ab"], lists["test_ab"]) <= 10
-    assert experiment.recall(trainer, lists["test_lure"]) == 0
+    assert experiment.study(trainer, lists["train_ab"], lists["test_ab"], "exact", 10) <= 10
+    assert experiment.recall(trainer, lists["test_lure"])["lenient"] == 0
     assert experiment.completion(net, lists) > untrained + 0.1
+
+    assert experiment.study(trainer, lists["train_ac"], lists["test_ac"], "exact", 10) <= 10
+    plain = experiment.interference(experiment.cortex((6, 2, 3, 4), 15, 102), lists, "exact")
+    assert plain["AB at first"] == plain["AC"] == 1
+    for score, kept in experiment.recall(trainer, lists["test_ab"]).items():
+        assert kept >= plain[score] + 0.25
+
     net["ca3"].lesion()
-    assert experiment.recall(trainer, lists["test_ab"]) == 0
+    assert experiment.recall(trainer, lists["test_ab"])["lenient"] == 0
 
 
 def test_the_wrong_schedule_is_refused():
@@ -80,3 +87,13 @@ def test_recall_needs_the_missing_part_and_few_intrusions():
     assert recalled(whole, cue, whole).all()
     assert not recalled(cue, cue, whole).any()
     assert not recalled(torch.ones_like(cue), cue, whole).any()
+
+
+def test_a_blend_of_two_associates_passes_only_with_a_tolerance():
+    lists = ab_ac(seed=0)
+    cue, whole = lists["test_ab"]["input"], lists["test_ab"]["ecout"]
+    blend = torch.maximum(whole, lists["test_ac"]["ecout"] - lists["test_ac"]["input"])
+    assert recalled(blend, cue, whole).all() and recalled(whole, cue, whole, tolerance=0).all()
+    assert not recalled(blend, cue, whole, tolerance=0).any()
+    with pytest.raises(ValueError, match="share from 0 to 1"):
+        recalled(whole, cue, whole, tolerance=34)

@@ -56,6 +56,28 @@ def test_reward_alone_teaches_one_small_network_either_answer(targets):
     assert statistics.mean(errors[-40:]) < 0.5
 
 
+def test_the_warm_up_frees_a_network_from_a_fixed_point_and_then_thresholds_stand():
+    def trace(model):
+        """What is left of the first stimulus at the end of a trial."""
+        model.eval()
+        ends = []
+        for stimuli, *_ in trials * 3:
+            model(stimuli)
+            ends.append(model.net["cells"].r.clone())
+        first, second = torch.stack(ends).reshape(3, 2, 2, -1).mean((0, 2))
+        return (first - second).square().mean().sqrt()
+
+    trials, model = delayed_non_match(), MiconiNetwork(seed=125, engine="fused")
+    before = trace(model)
+    model.train()
+    for trial in trials * 25:
+        model.trial(*trial)
+    theta = model.net["cells"].intrinsic.theta.clone()
+    model.trial(*trials[0])
+    assert torch.equal(model.net["cells"].intrinsic.theta, theta) and not theta[-3:].any()
+    assert trace(model) > 2 * before
+
+
 def test_the_target_is_whether_the_stimuli_differ():
     trials = delayed_non_match()
     assert sorted(kind for *_, kind in trials) == [0, 1, 2, 3]
@@ -64,8 +86,9 @@ def test_the_target_is_whether_the_stimuli_differ():
         assert stimuli.sum(1).reshape(5, 200).mean(1).tolist() == [1, 0, 1, 0, 0]
 
 
-def test_a_copy_and_a_checkpoint_go_on_alike(tmp_path):
-    model, loaded = (MiconiNetwork(size=10, response=5, warm_up=0, seed=seed) for seed in (1, 1))
+@pytest.mark.parametrize("warm_up", [0, 1, 2])
+def test_a_copy_and_a_checkpoint_go_on_alike(tmp_path, warm_up):
+    model, loaded = (MiconiNetwork(size=10, response=5, warm_up=warm_up, seed=1) for _ in range(2))
     trial = (torch.ones(200, 2), 0.98, 0)
     model.trial(*trial)
     bio.io.save_checkpoint(model, tmp_path / "model.pt")

@@ -29,9 +29,9 @@ class ThetaCycle(Schedule):
 def hippocampus(
     shape: tuple[int, int, int, int] = (6, 2, 3, 4),
     *,
-    dg: tuple[int, int] = (25, 25),
-    ca3: tuple[int, int] = (30, 10),
-    ca1_pool: tuple[int, int] = (4, 10),
+    dg: tuple[int, int] = (44, 44),
+    ca3: tuple[int, int] = (20, 20),
+    ca1_pool: tuple[int, int] = (15, 15),
     **options: Any,
 ) -> Network:
     """An episodic memory. Train it with ``Trainer(net, schedule=ThetaCycle())``.
@@ -60,12 +60,13 @@ def hippocampus(
     def some(sender: str, share: float) -> FixedNumberPre:
         return FixedNumberPre(max(round(share * net[sender].size), 1))
 
+    # Large, sparse codes are what keeps one list from overwriting another.
     net.add("input", LeabraLayer(shape, role="input"))
     net.add("ecin", ThetaLayer(shape, **pooled(2.0, 0.2)))
     net.add("ecout", ThetaLayer(shape, role="target", **pooled(2.0, 0.2)))
-    net.add("ca1", ThetaLayer((*shape[:2], *ca1_pool), **pooled(2.4, 0.1)))
+    net.add("ca1", ThetaLayer((*shape[:2], *ca1_pool), **pooled(2.8, 0.1)))
     net.add("dg", ThetaLayer(dg, **sparse(3.8, 0.01)))
-    net.add("ca3", ThetaLayer(ca3, **sparse(2.8, 0.02)))
+    net.add("ca3", ThetaLayer(ca3, **sparse(3.4, 0.02)))
     strong = Uniform(0.89, 0.91)
     net.connect("input", "ecin", OneToOne(), weight=0.8)
     net.connect("ecout", "ecin", OneToOne(), weight=strong, rel=0.5)
@@ -74,9 +75,9 @@ def hippocampus(
     encoding = PhaseGain({"encode": 1.0, "recall": 0.0, "plus": 1.0})
     recalling = PhaseGain({"encode": 0.0, "recall": 1.0, "plus": 0.0})
     net.connect("ecin", "ca1", PoolToPool(), rule=ThetaXCAL(balance=True), synapse=encoding)
-    net.connect("ca1", "ecout", PoolToPool(), rule=ThetaXCAL(balance=True), abs=4.0)
+    net.connect("ca1", "ecout", PoolToPool(), rule=ThetaXCAL(0.08, balance=True), abs=4.0)
     net.connect("ecout", "ca1", PoolToPool(), rule=ThetaXCAL(balance=True), rel=0.3)
-    net.connect("ca3", "ca1", rule=CHL(0.1, hebb=0.01, balance=True), synapse=recalling)
+    net.connect("ca3", "ca1", rule=CHL(0.05, hebb=0.01, balance=True), synapse=recalling)
 
     # CA3 first answers to the cortex alone, and then learns the pattern that the DG imposes.
     separating = CHL(0.05, hebb=0.2, correction=0.1, minus="act_q1", balance=True)

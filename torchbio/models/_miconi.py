@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch.distributions import Normal, Uniform
 
 from .._host import reset_state
 from .._network import Network
-from ..layers import LeakyIntegrator, Perturbations, RateSource
+from ..layers import AdaptiveThreshold, LeakyIntegrator, Perturbations, RateSource
 from ..learning import FluctuationHebbian
 from ..synapses import OneToOne
 
@@ -29,7 +30,10 @@ class MiconiNetwork(nn.Module):
         kinds: The number of kinds of trial.
         gain: The recurrent weights are normal, with a deviation of this over the root of ``size``.
         response: The stretch at the end of a trial in which the output counts, in ms.
-        warm_up: Trials in which only the expected rewards are learned.
+        warm_up: Trials in which the expected rewards and the thresholds are learned, but no weights.
+        homeostasis: The rise of a cell's threshold for each ms at a rate of 1, during the warm-up.
+            It brings the mean rates near 0. Without it, as in the paper, some networks fall into one
+            fixed point whatever they were shown, and the reward has no memory to shape.
         rule: ``FluctuationHebbian()`` by default.
         **options: ``seed`` and ``engine``, for the ``Network``.
 
@@ -51,6 +55,7 @@ class MiconiNetwork(nn.Module):
         gain: float = 1.5,
         response: int = 200,
         warm_up: int = 100,
+        homeostasis: float = 1e-5,
         rule: FluctuationHebbian | None = None,
         **options: Any,
     ) -> None:
@@ -60,12 +65,17 @@ class MiconiNetwork(nn.Module):
                 "MiconiNetwork needs a size above 3 and positive kinds, response and gain, "
                 f"not {size}, {kinds}, {response} and {gain}."
             )
+        if not 0 <= homeostasis < math.inf:
+            raise ValueError(f"MiconiNetwork: homeostasis must be 0 or more, not {homeostasis}.")
+        rise = torch.full((size,), homeostasis if warm_up > 0 else 0.0, dtype=torch.float32)
+        rise[-len(_BIASES) :] = 0.0
+        threshold = AdaptiveThreshold(rise, tau=math.inf)
         tau = torch.full((size,), 30.0)
         tau[-len(_BIASES) :] = 1e30  # They stay where a trial starts them.
         self.net = net = Network(dt=1.0, **options)
         net.add("input", RateSource(inputs))
         net.add("perturbations", Perturbations(size, rate=3.0, area=16.0))
-        net.add("cells", LeakyIntegrator(size, tau=tau, activation=torch.tanh))
+        net.add("cells", LeakyIntegrator(size, tau=tau, activation=torch.tanh, intrinsic=threshold))
         net.connect("input", "cells", weight=Uniform(-1.0, 1.0))
         net["input->cells"][0].weight = 0.0  # The output hears of the stimuli only from the others.
         net.connect("perturbations", "cells", OneToOne())
@@ -103,7 +113,7 @@ class MiconiNetwork(nn.Module):
         start = 0.2 * torch.rand(cells.size, generator=self._starts) - 0.1
         start[-len(_BIASES) :] = torch.tensor(_BIASES)
         reset_state(net)
-        cells.x, cells.r = start, start.tanh()
+        cells.x, cells.r = start.to(cells.x) + cells.intrinsic.theta, start.tanh()
         if self._record is None:
             self._record = net.record(cells[:1], "r")
         self._record.clear()
@@ -142,6 +152,8 @@ class MiconiNetwork(nn.Module):
             recurrent.learn()
         self.expected[kind] += 0.25 * (reward - expected)
         self.trials += 1
+        if self.trials == self.warm_up:
+            self.net["cells"].intrinsic.increment = 0.0
 
     def _check_kind(self, kind: int | Tensor) -> None:
         if not 0 <= kind < len(self.expected):

@@ -41,8 +41,11 @@ def recalled(response: Tensor, cue: Tensor, target: Tensor, *, tolerance: float 
     """For each row, whether the response completes the cue to the target, as emer/leabra scores it.
 
     Units count as on above 0.5. Of the target's units that the cue lacks, less than ``tolerance``
-    may be off; and of those that should be off, less than that share may be on.
+    may be off; and of those that should be off, less than that share may be on. With a tolerance
+    of 0, every one of them must be right.
     """
+    if not 0 <= tolerance <= 1:
+        raise ValueError(f"recalled: tolerance is a share from 0 to 1, not {tolerance}.")
     on, given, wanted = (x.flatten(1).to(response.device) > 0.5 for x in (response, cue, target))
     if not on.shape == given.shape == wanted.shape:
         shapes = ", ".join(str(tuple(x.shape)) for x in (response, cue, target))
@@ -52,4 +55,5 @@ def recalled(response: Tensor, cue: Tensor, target: Tensor, *, tolerance: float 
         raise ValueError("recalled: a cue holds its whole target, so there is nothing to recall.")
     missed = (absent & ~on).sum(1) / absent.sum(1)
     intruding = (on & ~wanted).sum(1) / (~wanted).sum(1).clamp(min=1)
-    return (missed < tolerance) & (intruding < tolerance)
+    wrong = torch.maximum(missed, intruding)
+    return (wrong < tolerance) | (wrong == 0)
