@@ -256,7 +256,7 @@ class Network(Assembly):
     ) -> None:
         wants_grad = self._wants_grad(rows)
         self._begin(batch, wants_grad)
-        key = ("run", *rows, *(view.identity for view in watched))
+        key = ("run", *rows, *(view._identity for view in watched))
         script = self._runner.script(key, lambda: self._step_script(tuple(rows), watched))
         self._execute(script, steps, wants_grad, control)
 
@@ -318,7 +318,7 @@ class Network(Assembly):
                     stretch = min(filter(None, [1 if condition else steps - done, *limits]))
                     self._advance(rows, batch, stretch, control, watched)
                     done += control.done
-                    if any(bool(view.read("signal").any()) for view in watched):
+                    if any(bool(view._read("signal").any()) for view in watched):
                         break
                     if condition is not None and bool(torch.as_tensor(condition(*takes)).any()):
                         break

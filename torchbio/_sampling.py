@@ -97,7 +97,7 @@ class Sample(Operation):
         if self.stage is not None:
             value = self.host._now(self.name)
         elif self.view is not None:
-            value = self.view.read(self.name).reshape(self.row_shape())
+            value = self.view._read(self.name).reshape(self.row_shape())
         else:
             value = self.part._tensor(self.own)
         self.buffer[self.counters[1]] = value.detach()
@@ -120,4 +120,4 @@ class HaltAtSpike(Operation):
     view: View
 
     def run(self, bus: Bus) -> None:
-        bus.halted = bus.halted or bool(self.view.read("signal").any())
+        bus.halted = bus.halted or bool(self.view._read("signal").any())

@@ -25,15 +25,15 @@ class View:
 
     layer: Any
     shape: tuple[int, ...]
-    first: int
+    _first: int
     _moved: dict[str, Tensor]
-    units: Tensor | None  # The flat numbers of the units, unless they count up from `first`.
+    _units: Tensor | None  # The flat numbers of the units, unless they count up from `_first`.
 
     def __init__(self, layer: Any, shape: tuple[int, ...], numbers: Tensor | None = None) -> None:
         first = 0 if numbers is None else int(numbers[0])
         if numbers is not None and torch.equal(numbers, torch.arange(first, first + len(numbers))):
             numbers = None
-        self.__dict__.update(layer=layer, shape=shape, first=first, units=numbers, _moved={})
+        self.__dict__.update(layer=layer, shape=shape, _first=first, _units=numbers, _moved={})
 
     @property
     def size(self) -> int:
@@ -41,28 +41,28 @@ class View:
         return math.prod(self.shape)
 
     @property
-    def identity(self) -> object:
+    def _identity(self) -> object:
         """Equal for views that are known to be the same units."""
-        return (id(self.layer), self.first, self.size) if self.units is None else id(self)
+        return (id(self.layer), self._first, self.size) if self._units is None else id(self)
 
     @property
-    def is_whole(self) -> bool:
-        return self.units is None and (self.layer is None or self.size == self.layer.size)
+    def _is_whole(self) -> bool:
+        return self._units is None and (self.layer is None or self.size == self.layer.size)
 
-    def numbers(self, device: torch.device | str = "cpu") -> Tensor:
+    def _numbers(self, device: torch.device | str = "cpu") -> Tensor:
         """The flat numbers of the units in their layer."""
-        if self.units is None:
-            return torch.arange(self.first, self.first + self.size, device=device)
+        if self._units is None:
+            return torch.arange(self._first, self._first + self.size, device=device)
         # Kept, because a copy from the host cannot be part of a CUDA graph.
-        if self.units.device != torch.device(device) and str(device) not in self._moved:
+        if self._units.device != torch.device(device) and str(device) not in self._moved:
             with torch.inference_mode(False):
-                self._moved[str(device)] = self.units.to(device)
-        return self._moved.get(str(device), self.units)
+                self._moved[str(device)] = self._units.to(device)
+        return self._moved.get(str(device), self._units)
 
     def __getitem__(self, index: Any) -> View:
         index = index.cpu() if isinstance(index, Tensor) else index
         try:
-            chosen = self.numbers().reshape(self.shape)[index]
+            chosen = self._numbers().reshape(self.shape)[index]
         except IndexError as error:
             raise IndexError(f"{self.layer._label} has shape {self.shape}: {error}") from None
         numbers = chosen.reshape(-1).contiguous()
@@ -71,29 +71,29 @@ class View:
             raise ValueError(f"{self.layer._label}: a view must select units, and each only once.")
         return View(self.layer, tuple(chosen.shape) or (1,), numbers)
 
-    def select(self, flat: Tensor) -> Tensor:
+    def _select(self, flat: Tensor) -> Tensor:
         """The view's columns of ``[..., units of the layer]``."""
-        if self.units is not None:
-            return flat.index_select(-1, self.numbers(flat.device))
-        return flat if self.is_whole else flat.narrow(-1, self.first, self.size)
+        if self._units is not None:
+            return flat.index_select(-1, self._numbers(flat.device))
+        return flat if self._is_whole else flat.narrow(-1, self._first, self.size)
 
-    def embed(self, values: Tensor) -> Tensor:
+    def _embed(self, values: Tensor) -> Tensor:
         """``[batch, units of the view]`` as ``[batch, *layer's shape]``, with zeros elsewhere."""
-        if not self.is_whole:
+        if not self._is_whole:
             whole = values.new_zeros(len(values), self.layer.size)
-            values = whole.index_copy(1, self.numbers(values.device), values)
+            values = whole.index_copy(1, self._numbers(values.device), values)
         return values.unflatten(1, self.shape if self.layer is None else self.layer.shape)
 
-    def find(self, name: str) -> tuple[Part, str]:
+    def _find(self, name: str) -> tuple[Part, str]:
         """Where a variable of the layer lives. ``output`` and ``signal`` stand for those it names."""
         found: tuple[Part, str] = self.layer._find(
             "", getattr(self.layer, name) if name in ("output", "signal") else name
         )
         return found
 
-    def read(self, name: str, *, precise: bool = False) -> Tensor:
+    def _read(self, name: str, *, precise: bool = False) -> Tensor:
         """A variable with the units flattened, or with one element if all units share it."""
-        part, own = self.find(name)
+        part, own = self._find(name)
         variable, geometry = part._variables[own], self.layer._geometry
         tensor = (
             part._precise(own).expand(part._tensor(own).shape) if precise else part._tensor(own)
@@ -102,23 +102,23 @@ class View:
         if variable.per == "layer":
             return tensor.reshape((*rows, 1) if rows else ())
         whole = tensor.reshape(rows + geometry.views[variable.per]).expand(rows + self.layer.shape)
-        return self.select(whole.reshape((*rows, -1)))
+        return self._select(whole.reshape((*rows, -1)))
 
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("_") or self.__dict__.get("layer") is None:
             raise AttributeError(name)
-        values = self.read(name)
+        values = self._read(name)
         values = values.expand(*values.shape[:-1], self.size)
         return values.unflatten(-1, self.shape).clone()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        part, own = self.find(name)
+        part, own = self._find(name)
         variable, label = part._variables[own], self.layer._label
         if variable.kind != "constant" and variable.per != "unit":
             raise ValueError(
                 f"{label}: {name} has one value per {variable.per}; set it on the layer."
             )
-        whole = View(self.layer, self.layer.shape).read(name, precise=True).detach()
+        whole = View(self.layer, self.layer.shape)._read(name, precise=True).detach()
         whole = whole.expand(*whole.shape[:-1], self.layer.size).to(torch.float64, copy=True)
         given, rows = as_tensor(f"{label}: {name}", value).to(whole), tuple(whole.shape[:-1])
         if not broadcasts_to(given.shape, rows + self.shape):
@@ -126,7 +126,7 @@ class View:
                 f"{label}: this view's {name} has shape {rows + self.shape}, and cannot take a "
                 f"value of shape {tuple(given.shape)}."
             )
-        whole[..., self.numbers(whole.device)] = given.expand(rows + self.shape).reshape(
+        whole[..., self._numbers(whole.device)] = given.expand(rows + self.shape).reshape(
             (*rows, -1)
         )
         setattr(part, own, whole.unflatten(-1, self.layer.shape))

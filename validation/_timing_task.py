@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchbio as bio
 from torchbio.layers import SpikeSource, ThresholdNeuron
-from torchbio.learning import ReinforcedDynamics
+from torchbio.learning import PolicyGradientDynamics
 from torchbio.synapses import DynamicSynapse
 from torchbio.training import Hook, Phase, Schedule, Trainer
 
@@ -44,7 +44,7 @@ def network(seed: int, *, static: bool) -> bio.Network:
         else:
             synapse = DynamicSynapse(delta_f=draw, n_max=n_max)
             learns = ("delta_f", "tau_f", "tau_r")
-        rule = ReinforcedDynamics(0.01, learns=learns)
+        rule = PolicyGradientDynamics(0.01, learns=learns)
         net.connect(source, cells, synapse=synapse, rule=rule, target=target)
     return net
 

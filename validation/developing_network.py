@@ -173,7 +173,7 @@ def sensor_is_detected(net: DevelopingNetwork, seed: int) -> bool:
     for sensor in net.sensors.values():
         sensor.function = lambda cycle, outputs: bool(drive[cycle - first])
     history = net.eval().develop(1000)
-    return granger_causality(history["sensor"], history["targets"]).p_value <= 0.05
+    return granger_causality(history["sensor"], history["targets"], seed=0).p_value <= 0.05
 
 
 def responses(report: Report, seeds: range, folder: Path) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchbio as bio
-from torchbio.learning import ReinforcedDynamics, Rule, SupervisedDynamics
+from torchbio.learning import PolicyGradientDynamics, Rule, SupervisedDynamics
 from torchbio.models import FeedbackNeuron
 from torchbio.synapses import DynamicSynapse
 from torchbio.training import Phase, Schedule, Trainer
@@ -189,7 +189,7 @@ def reinforced(report: Report, seeds: int) -> None:
     for name, pattern in PATTERNS.items():
         firsts, bests, data = [], [], task(pattern, 16, 20)
         for seed in range(seeds):
-            rule = ReinforcedDynamics(modulator="similarity")
+            rule = PolicyGradientDynamics(modulator="similarity")
             trainer, seen = learner((20, 1), rule, seed, size=20, exploration=0.3), []
             for update in range(201):
                 if update:

@@ -28,6 +28,6 @@ def leabra_convolution(net):
     net.connect("input", "features", Convolution(3, padding="same"), rule=XCAL(), abs=3.0)
     net.connect("features", "pooled", AveragePooling(2), weight=1.0)
     net.add("total", Integrator((2, 2, 1, 3), gain=0.1))
-    net.add("counter", IF((2, 2, 1, 3), reset="subtract", v_start=0.5))
+    net.add("counter", IF((2, 2, 1, 3), reset="subtract", v_init=0.5))
     net.connect("features", "total", MaxPooling(2))
     net.connect("total", "counter", OneToOne(), target="current")

@@ -55,6 +55,6 @@ def learned_dynamics(net):
     for rule in (
         learning.SupervisedDynamics(),
         learning.RewardedDynamics(baseline=-1.0, learns="tau_f"),
-        learning.ReinforcedDynamics(modulator="v", learns="delta_f"),
+        learning.PolicyGradientDynamics(modulator="v", learns="delta_f"),
     ):
         net.connect(noise, cells, synapse=DynamicSynapse(delta_f=0.3, n_max=2.0), rule=rule)

@@ -5,7 +5,7 @@ from torch import nn
 import torchbio as bio
 from torchbio.analysis import match_spikes, similarity
 from torchbio.layers import LIF, SpikeSource, ThresholdNeuron
-from torchbio.learning import ReinforcedDynamics, RewardedDynamics, SupervisedDynamics
+from torchbio.learning import PolicyGradientDynamics, RewardedDynamics, SupervisedDynamics
 from torchbio.models import FeedbackNeuron
 from torchbio.synapses import DynamicSynapse
 from torchbio.training import Hook, Phase, Schedule, Trainer
@@ -198,7 +198,7 @@ def test_a_reward_moves_constants_along_the_sensitivity_in_any_cell(storage, eng
 
 def test_exploration_with_a_reward_per_trial_raises_the_similarity():
     starts = random_starts(6)[:, :, 0]
-    rule = ReinforcedDynamics(modulator="similarity")
+    rule = PolicyGradientDynamics(modulator="similarity")
     net = neuron(starts, rule, size=6, exploration=0.3)
     trainer, data = trainer_for(net, 251), data_for(REGULAR, 251, 16)
     data["neuron"] = data["neuron"].expand(-1, -1, 6)
@@ -215,7 +215,7 @@ def test_a_hook_can_give_the_reward_once_the_trial_has_run():
             for projection in trainer.net.projections.values():
                 projection.reward = trainer.net["neuron"].similarity[:, 0]
 
-    rules = ReinforcedDynamics(), ReinforcedDynamics(modulator="similarity")
+    rules = PolicyGradientDynamics(), PolicyGradientDynamics(modulator="similarity")
     nets = [neuron(START, rule, exploration=0.3) for rule in rules]
     for net in nets:
         hooks = [Judge()] if net is nets[0] else []
@@ -257,13 +257,15 @@ def test_the_neuron_works_alone_and_has_gradients_only_with_a_surrogate():
 
 def test_misuse_is_named():
     with pytest.warns(UserWarning, match="nothing from a batch of one"):
-        trainer_for(neuron(START, ReinforcedDynamics(), exploration=0.3), 5).step(data_for([], 5))
+        trainer_for(neuron(START, PolicyGradientDynamics(), exploration=0.3), 5).step(
+            data_for([], 5)
+        )
     net = neuron(START, SupervisedDynamics())
     with pytest.raises(ValueError, match="the trains have 60 steps, but a trial has 50"):
         trainer_for(net, 50).step(data_for(REGULAR, 60))
     with pytest.raises(ValueError, match="needs synapse=DynamicSynapse"):
         net.connect("input", "neuron", rule=SupervisedDynamics())
     with pytest.raises(ValueError, match="reads exploration, which neuron lacks"):
-        neuron(START, ReinforcedDynamics())
+        neuron(START, PolicyGradientDynamics())
     with pytest.raises(ValueError, match="delta_f"):
         SupervisedDynamics(learns=["deltaf"])

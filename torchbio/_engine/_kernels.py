@@ -94,7 +94,7 @@ def transmit(projection: Any) -> list[Call]:
         arguments["signal"] = Member(projection, "_signal")
         signal = {at: f"signal[b * senders + {at}]" for at in ("i", "event")}
     else:
-        arguments["signal"] = Member(*projection._pre.find("signal"))
+        arguments["signal"] = Member(*projection._pre._find("signal"))
         space.size("pre_size", lambda: projection._pre.layer.size)
         signal = {}
         for at in ("i", "event"):

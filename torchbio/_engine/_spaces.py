@@ -152,10 +152,10 @@ class SynapseSpace(Space):
         """The number in its layer of the sender or receiver, which may be part of a view."""
         end = getattr(self.host, "_" + side)
         position = position or self.domains[side]
-        if end.units is not None:
-            self.arguments[f"{side}_view"] = Derived("i64", lambda: end.units)
+        if end._units is not None:
+            self.arguments[f"{side}_view"] = Derived("i64", lambda: end._units)
             return f"{side}_view[{position}]"
-        return f"{self.size(f'{side}_first', lambda: end.first)} + {position}"
+        return f"{self.size(f'{side}_first', lambda: end._first)} + {position}"
 
     def layer_index(self, side: str, per: str, batched: bool) -> tuple[str, Domain]:
         """Where the sender's or receiver's element of one of its layer's variables lies."""
@@ -179,7 +179,7 @@ class SynapseSpace(Space):
 
     def receivers_split(self) -> Hashable:
         """What to tell other kernels of how threads share out the receivers."""
-        return self.host._post.identity
+        return self.host._post._identity
 
 
 class WindowSpace(SynapseSpace):

@@ -125,7 +125,7 @@ class Trace(Frame):
 
     def load_end(self, end: str, name: str) -> Any:
         assert isinstance(self.space, SynapseSpace)
-        part, own = getattr(self.stage.host, "_" + end).find(name)
+        part, own = getattr(self.stage.host, "_" + end)._find(name)
         variable = part._variables[own]
         array = self.space.array(f"{end}_{own}", Member(part, own))
         value = self.element(array, *self.space.layer_index(end, variable.per, variable.batched))

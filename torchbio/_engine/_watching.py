@@ -45,10 +45,10 @@ def _reading(source: Argument, view: View | None, count: Any) -> tuple[dict[str,
         "rows": Size(lambda: count() // view.size),
         "width": Size(lambda: view.size),
         "stride": Size(lambda: view.layer.size),
-        "first": Size(lambda: view.first),
-        "units": Derived("i64", lambda: view.units),
+        "first": Size(lambda: view._first),
+        "units": Derived("i64", lambda: view._units),
     }
-    return arguments, f"source[b * stride + {'first + n' if view.units is None else 'units[n]'}]"
+    return arguments, f"source[b * stride + {'first + n' if view._units is None else 'units[n]'}]"
 
 
 def sample(operation: Sample, computed: Argument | None) -> Call:
@@ -68,7 +68,7 @@ def only_when_sampled(call: Call, operation: Sample) -> Call:
 
 def halt_at_spike(operation: HaltAtSpike) -> Call:
     view = operation.view
-    source = Member(*view.find("signal"))
+    source = Member(*view._find("signal"))
     arguments, value = _reading(source, view, lambda: view.layer._geometry.batch * view.size)
     stop = [f"shared[{HALT}] = 1", f"shared[{FINISHED}] = 1"]
     body = ["for n in simd(width):", *indent([f"if any({value} != 0):", *indent(stop)])]

@@ -183,7 +183,7 @@ def _build(links: list[_Link], ranges: dict[str, float], reset: str, like: Tenso
                 _multiply(last, gain)
                 gain, last = 1.0, None
             # From half the threshold, a count is rounded to the nearest and not down.
-            options: Any = {"reset": reset, "v_start": 0.5} if reset == "subtract" else {}
+            options: Any = {"reset": reset, "v_init": 0.5} if reset == "subtract" else {}
             modules.append(IF(link.after, gain=gain, dt=1.0, **options))
         elif isinstance(module, _LARGEST):
             # The largest in each step would add up to more than the largest count.

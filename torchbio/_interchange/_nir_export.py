@@ -53,7 +53,7 @@ def _as_window(projection: Any, factor: float) -> list[nn.Module] | None:
     windows, ends = projection.__dict__.get("_windows"), (projection._pre, projection._post)
     if windows is None or len(windows.size) != 2 or projection.delay.numel() > 1:
         return None
-    if any(len(end.shape) != 3 or not end.is_whole for end in ends):
+    if any(len(end.shape) != 3 or not end._is_whole for end in ends):
         return None
     weight, padding = factor * projection.weight, tuple(before for before, _ in windows.padding)
     if padding != tuple(after for _, after in windows.padding):
@@ -93,7 +93,7 @@ def _projection(
             source = draft.add(name, draft.node(module, shape, after), [source])
         return [_delayed(draft, source, _waits(projection, projection.delay), after, dt)]
     post, pre = (index.cpu() for index in projection.indices())
-    post, pre = projection._post.numbers()[post], projection._pre.numbers()[pre]
+    post, pre = projection._post._numbers()[post], projection._pre._numbers()[pre]
     weight = factor * projection._as_list(projection.weight).cpu()
     waits = _each_wait(projection).cpu()
     source, ends = draft.flat(source, before), []

@@ -94,7 +94,7 @@ class Draft:
                 raise ValueError(f"its {name} differs between rows of the batch.")
             return array(getattr(layer, name), layer.shape).reshape(shape)
 
-        lacking = ["noise", "refractory", "v_start", *["i_offset"] * (kind in (IF, Integrator))]
+        lacking = ["noise", "refractory", "v_init", *["i_offset"] * (kind in (IF, Integrator))]
         found = [name for name in lacking if name in layer._variables and get(name).any()]
         found += ["an adaptive threshold"] * (layer.intrinsic is not None)
         found += ["lesions"] * bool(getattr(layer, "lesioned", torch.zeros(())).any())

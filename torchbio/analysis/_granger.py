@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._errors import check_count
+from .._random import new_seed
 from .._variables import as_tensor
 
 _PREDICTED, _FLOOR = 1e-9, 1e-12  # Sums of squares that count as nothing.
@@ -48,7 +49,13 @@ def _basis(columns: np.ndarray, size: float) -> np.ndarray:
 
 
 def granger_causality(
-    cause: Any, effect: Any, *, lags: int = 10, shifts: int = 99, margin: int = 50, seed: int = 0
+    cause: Any,
+    effect: Any,
+    *,
+    lags: int = 10,
+    shifts: int = 99,
+    margin: int = 50,
+    seed: int | None = None,
 ) -> Granger:
     r"""Granger causality from one time series to another.
 
@@ -65,7 +72,7 @@ def granger_causality(
         lags: The number of past values.
         shifts: The number of random shifts. The least p-value is ``1 / (1 + shifts)``.
         margin: The least shift, in either direction.
-        seed: For the shifts.
+        seed: For the shifts. By default they follow ``torch.manual_seed``.
     """
     x, y = _series("cause", cause), _series("effect", effect)
     for name, value, least in (("lags", lags, 1), ("shifts", shifts, 0), ("margin", margin, 1)):
@@ -92,6 +99,7 @@ def granger_causality(
     found = score(x)
     if not shifts:
         return Granger(found, math.nan)
-    offsets = np.random.default_rng(seed).integers(margin, len(x) - margin, shifts, endpoint=True)
+    rng = np.random.default_rng(new_seed() if seed is None else seed)
+    offsets = rng.integers(margin, len(x) - margin, shifts, endpoint=True)
     as_large = sum(score(np.roll(x, offset)) >= found for offset in offsets)
     return Granger(found, (1 + as_large) / (1 + shifts))

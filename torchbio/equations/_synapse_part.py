@@ -151,7 +151,7 @@ class TextSynapse(FromText, SynapseModel):
             raise span.error(f"{layer._label} has no {name!r}. {hint}")
         elif name == "r" and rates:
             stored = "output"
-        if pooling and not view.is_whole:
+        if pooling and not view._is_whole:
             raise span.error(f"{pooling} is not supported where {side} is only part of a layer.")
         if pooling and side == "pre" and projection._delays_differ:
             raise span.error(f"{pooling} over senders is not supported with a delay per synapse.")

@@ -34,7 +34,7 @@ def _synapses(projection: Projection) -> tuple[Tensor, Tensor, Tensor]:
     """Receivers, senders and weights. Units count within whole layers, as emergent has no views."""
     post, pre = (index.cpu() for index in projection.indices())
     weight = projection._as_list(projection.weight.detach()).cpu()
-    return projection._post.numbers()[post], projection._pre.numbers()[pre], weight
+    return projection._post._numbers()[post], projection._pre._numbers()[pre], weight
 
 
 def _has_bias(layer: Layer) -> bool:

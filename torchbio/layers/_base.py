@@ -143,7 +143,7 @@ class Layer(Lesionable):
             raise ValueError(f"{self._label}: cannot lesion {view!r}, which is of another layer.")
         if share is not None and not 0 <= share <= 1:
             raise ValueError(f"{self._label}: share must be from 0 to 1, not {share!r}.")
-        numbers = view.numbers()
+        numbers = view._numbers()
         if share is not None:
             seed = derive_seed(int(self._tensor("_seed")), "lesion")
             order = torch.randperm(len(numbers), generator=torch.Generator().manual_seed(seed))

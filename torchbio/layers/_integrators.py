@@ -25,7 +25,7 @@ class IF(SpikingLayer):
         shape: The cells' arrangement.
         threshold: The cell fires when ``v`` exceeds it.
         reset: The potential after a spike, or ``"subtract"`` to lower it by the threshold.
-        v_start: The potential at the start.
+        v_init: The potential at the start.
         gain: The rise of ``v`` per ms and unit of current.
         **options: Those of ``SpikingLayer``.
     """
@@ -36,19 +36,19 @@ class IF(SpikingLayer):
         *,
         threshold: Constant = 1.0,
         reset: Constant | Literal["subtract"] = 0.0,
-        v_start: Constant = 0.0,
+        v_init: Constant = 0.0,
         gain: Constant = 1.0,
         **options: Any,
     ) -> None:
         super().__init__(shape, **options)
         self.add_constant("threshold", threshold)
-        self.add_constant("v_start", v_start)
+        self.add_constant("v_init", v_init)
         self.add_constant("gain", gain)
         if isinstance(reset, str):
             check_choice(f"{self._label}: reset, unless a potential,", reset, ("subtract",))
         else:
             self.add_constant("reset", reset)
-        self.add_state("v", "v_start")
+        self.add_state("v", "v_init")
 
     def derivatives(self, s: State, current: Tensor) -> dict[str, Tensor]:
         return {"v": self.gain * current}

@@ -6,7 +6,7 @@ from ._dopamine import DopamineHebb, GatingTrace, RescorlaWagner, TemporalDiffer
 from ._dynamics import (
     AdaptiveMoments,
     DynamicsRule,
-    ReinforcedDynamics,
+    PolicyGradientDynamics,
     RewardedDynamics,
     SupervisedDynamics,
 )
@@ -53,8 +53,8 @@ __all__ = [
     "Momentum",
     "Normalisation",
     "Oja",
+    "PolicyGradientDynamics",
     "RateRule",
-    "ReinforcedDynamics",
     "RescorlaWagner",
     "RewardSTDP",
     "RewardedDynamics",

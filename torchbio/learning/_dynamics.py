@@ -295,7 +295,7 @@ class RewardedDynamics(DynamicsRule, Modulated):
         return total
 
 
-class ReinforcedDynamics(DynamicsRule, Modulated):
+class PolicyGradientDynamics(DynamicsRule, Modulated):
     r"""Learns from one reward per trial, by the exploration of a ``ThresholdNeuron``.
 
     .. math::
@@ -326,7 +326,7 @@ class ReinforcedDynamics(DynamicsRule, Modulated):
     def direction(self, s: State, name: str) -> Tensor:
         if s._frame.geometry.batch == 1:
             message = "compares the rows of a batch, so it learns nothing from a batch of one."
-            warnings.warn(f"ReinforcedDynamics {message}", stacklevel=2)
+            warnings.warn(f"PolicyGradientDynamics {message}", stacklevel=2)
         reward = self.third_factor(s)
         ascent: Tensor = (reward - s.mean(reward, "batch")) * s[f"_sum_{name}"]
         return ascent

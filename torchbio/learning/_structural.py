@@ -129,7 +129,7 @@ class Turnover(GrowthRule):
             free = ~projection._search(keys)[1]
             if pre.layer is post.layer is not None and not self.self_connections:
                 senders, receivers = np.divmod(keys, post.size)
-                free &= pre.numbers().numpy()[senders] != post.numbers().numpy()[receivers]
+                free &= pre._numbers().numpy()[senders] != post._numbers().numpy()[receivers]
             found = np.concatenate([found, keys[free]])
             found = found[np.sort(np.unique(found, return_index=True)[1])]
         return found[:count]

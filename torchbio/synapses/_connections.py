@@ -73,28 +73,30 @@ class Connections:
         senders = torch.arange(self.shape[1], dtype=torch.int32)
         return senders.repeat_interleave(self.row_start.diff(), output_size=len(self))
 
-    def columns(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _columns(self) -> tuple[Tensor, Tensor, Tensor]:
         """The same synapses receiver by receiver: where each starts, their numbers, their senders."""
         order = torch.from_numpy(np.argsort(self.receiver_of.numpy(), kind="stable"))
         start = torch.zeros(self.shape[0] + 1, dtype=torch.int64)
         torch.cumsum(torch.bincount(self.receiver_of, minlength=self.shape[0]), 0, out=start[1:])
         return start, order, self.sender_of()[order]
 
-    def check(self, owner: str) -> None:
-        """Kernels trust these indices, so those from a file are checked."""
-        start, receiver_of = self.row_start, self.receiver_of
-        sound: object = start.shape == (self.shape[1] + 1,) and receiver_of.dim() == 1
-        sound = (
-            sound and start[0] == 0 and start[-1] == len(self) and bool((start.diff() >= 0).all())
+    def _check(self, what: str, shape: tuple[int, int] | None = None) -> None:
+        """Kernels trust these indices, so those from a file or from a user's pattern are checked."""
+        start, receiver_of, shape = self.row_start, self.receiver_of, shape or self.shape
+        sound: object = (
+            tuple(self.shape) == shape
+            and (start.dtype, start.shape) == (torch.int64, (shape[1] + 1,))
+            and (receiver_of.dtype, receiver_of.dim()) == (torch.int32, 1)
+            and start.is_contiguous()
+            and receiver_of.is_contiguous()
+            and (self.weight is None or self.weight.shape == receiver_of.shape)
+            and start[0] == 0
+            and start[-1] == len(self)
+            and bool((start.diff() >= 0).all())
         )
         if sound and len(self):
             rising = receiver_of[1:] > receiver_of[:-1]
             rising[start[(start > 0) & (start < len(self))] - 1] = True
-            sound = bool(
-                rising.all() and receiver_of.min() >= 0 and receiver_of.max() < self.shape[0]
-            )
+            sound = bool(rising.all() and receiver_of.min() >= 0 and receiver_of.max() < shape[0])
         if not sound:
-            raise ValueError(
-                f"{owner}: the saved connections do not fit {self.shape[1]} senders and "
-                f"{self.shape[0]} receivers."
-            )
+            raise ValueError(f"{what} do not fit {shape[1]} senders and {shape[0]} receivers.")

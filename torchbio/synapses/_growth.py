@@ -141,7 +141,7 @@ class GrowthRule(RuleContract):
     @torch.no_grad()
     def _create(self, projection: Any) -> None:
         senders, receivers = projection._pre.size, projection._post.size
-        pre_units, post_units = (v.numbers().numpy() for v in (projection._pre, projection._post))
+        pre_units, post_units = (v._numbers().numpy() for v in (projection._pre, projection._post))
         one_layer = projection._pre.layer is projection._post.layer is not None
         made: list[np.ndarray] = []
         values: dict[str, list[Tensor]] = {}

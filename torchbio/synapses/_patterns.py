@@ -51,6 +51,20 @@ class Pattern(ABC):
         return None
 
 
+def connect(pattern: Pattern, ends: Ends, owner: str) -> Connections | None:
+    try:
+        made = pattern.connect(ends)
+    except ValueError as error:
+        raise ValueError(f"{owner}: {error}") from None
+    # Checking our own would take memory for each of what may be a hundred million synapses.
+    if made is not None and not type(pattern).connect.__module__.startswith(f"{__package__}."):
+        what = f"{owner}: the connections of {type(pattern).__name__}"
+        if not isinstance(made, Connections):
+            raise TypeError(f"{what} must be Connections or None, not {type(made).__name__}.")
+        made._check(what, ends.shape)
+    return made
+
+
 @dataclass(frozen=True, kw_only=True)
 class AllToAll(Pattern):
     """Every sender to every receiver.

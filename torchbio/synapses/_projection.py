@@ -19,7 +19,7 @@ from .._view import View
 from ._growing import Growing
 from ._growth import GrowthRule
 from ._parts import RuleContract, SynapseModel, SynapticPart
-from ._patterns import AllToAll, Ends, Pattern
+from ._patterns import AllToAll, Ends, Pattern, connect
 from ._receiver import Receiver
 from ._scaling import NetInputScaling
 
@@ -40,8 +40,8 @@ def _same_units(pre: View, post: View) -> np.ndarray:
     if pre.layer is None or pre.layer is not post.layer:
         return np.full(pre.size, -1)
     receiver = np.full(pre.layer.size, -1)
-    receiver[post.numbers().numpy()] = np.arange(post.size)
-    return receiver[pre.numbers().numpy()]
+    receiver[post._numbers().numpy()] = np.arange(post.size)
+    return receiver[pre._numbers().numpy()]
 
 
 class Projection(Growing):
@@ -137,10 +137,9 @@ class Projection(Growing):
 
         seed = new_seed() if seed is None else seed
         rng = np.random.default_rng(derive_seed(seed, "pattern"))
-        try:
-            connections = pattern.connect(Ends(pre.shape, post.shape, rng, _same_units(pre, post)))
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+        connections = connect(
+            pattern, Ends(pre.shape, post.shape, rng, _same_units(pre, post)), name
+        )
         few = connections is not None and len(connections) < _DENSE_FROM * pre.size * post.size
         sparse = storage == "sparse" or (
             storage == "auto" and (few or growth is not None or "growth" in defaults)
@@ -186,12 +185,12 @@ class Projection(Growing):
     @property
     def sender(self) -> Any:
         """The sending layer, or the view of it; None for a projection made from shapes."""
-        return self._pre.layer if self._pre.is_whole else self._pre
+        return self._pre.layer if self._pre._is_whole else self._pre
 
     @property
     def receiver(self) -> Any:
         """The receiving layer, or the view of it."""
-        return self._post.layer if self._post.is_whole else self._post
+        return self._post.layer if self._post._is_whole else self._post
 
     @property
     def target(self) -> str:
@@ -207,14 +206,16 @@ class Projection(Growing):
 
         def pairs(projection: Projection, flip: bool) -> Tensor:
             post, pre = (index.cpu() for index in projection.indices())
-            units = (projection._post.numbers()[post], projection._pre.numbers()[pre])
+            units = (projection._post._numbers()[post], projection._pre._numbers()[pre])
             return units[flip] * self._pre.layer.size + units[not flip]  # type: ignore[no-any-return]
 
         if self.weight.is_meta:
             return
         full = [p.size == p._pre.layer.size * p._post.layer.size for p in (self, opposite)]
         full.append(self.storage != "shared")
-        if all(full) and all(view.is_whole for p in (self, opposite) for view in (p._pre, p._post)):
+        if all(full) and all(
+            view._is_whole for p in (self, opposite) for view in (p._pre, p._post)
+        ):
             self.set_weight(opposite.dense().T)
             return
         theirs, order = pairs(opposite, True).sort()
@@ -334,7 +335,7 @@ class Projection(Growing):
         key = ("" if self._post.layer is None else self._post.layer._key, self.target)
         rows = self._geometry.batch // self._geometry.positions
         output = bus.inputs.get(key, self.weight.new_zeros(rows, *shape))
-        output = self._post.select(output.flatten(1)).unflatten(1, self._post.shape)
+        output = self._post._select(output.flatten(1)).unflatten(1, self._post.shape)
         return output if batched else output[0]
 
     def learn(

@@ -170,7 +170,7 @@ class SharedProjection(Projection):
             totals = self._windows.scatter(totals)
         else:
             given = bus.given.get("pre.signal")
-            signal = self._pre.read("signal") if given is None else given
+            signal = self._pre._read("signal") if given is None else given
             totals = self._windows.convolve(signal, weight)
         scaled = totals if self.scaling is None else totals * self.scaling.scale
         super()._deliver(bus, self.target, scaled)

@@ -186,7 +186,7 @@ class Staged(Delayed, Lesionable):
             signal = self._tensor("_signal")
         else:
             signal = (
-                bus.given["pre.signal"] if "pre.signal" in bus.given else self._pre.read("signal")
+                bus.given["pre.signal"] if "pre.signal" in bus.given else self._pre._read("signal")
             )
         signal, weight = signal.reshape(-1, self._pre.size), self._tensor("weight")
         if bus.wants_grad:
@@ -211,7 +211,7 @@ class Staged(Delayed, Lesionable):
 
     def _deliver(self, bus: Bus, target: str, totals: Tensor) -> None:
         layer = self._post.layer
-        bus.deliver("" if layer is None else layer._key, target, self._post.embed(totals))
+        bus.deliver("" if layer is None else layer._key, target, self._post._embed(totals))
 
     def _is_event_driven(self, name: str) -> bool:
         part, own = self._find("", name)

@@ -137,7 +137,7 @@ class Storage(Host):
     def _columns(self) -> tuple[Tensor, Tensor, Tensor]:
         if "columns" not in self._cache:
             assert self._geometry.sparse is not None
-            self._cache["columns"] = self._geometry.sparse.columns()
+            self._cache["columns"] = self._geometry.sparse._columns()
         columns: tuple[Tensor, Tensor, Tensor] = self._cache["columns"]
         return columns
 
@@ -211,7 +211,7 @@ class Storage(Host):
         if self._geometry.sparse is not None and all(key in state_dict for key in keys):
             start, receiver_of = (state_dict[key].cpu().clone() for key in keys)
             saved = Connections(self._geometry.sparse.shape, start.long(), receiver_of.int())
-            saved.check(self._label)
+            saved._check(f"{self._label}: the saved connections")
             self._rewire(saved)
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._recount()

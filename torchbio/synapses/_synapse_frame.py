@@ -61,7 +61,7 @@ class SynapseFrame(TorchFrame):
                 f"{self.geometry.label} has no layer to read {end}.{name} from, so pass it in."
             )
         else:
-            values = view.read(name)
+            values = view._read(name)
         return values if values.dim() == 0 else self.view_end(values, end)
 
     def view_end(self, values: Tensor, end: str) -> Tensor:

@@ -60,7 +60,7 @@ def _plain(module: nn.Module) -> tuple[Any, ...]:
         n: v for n, v in values.items() if isinstance(v, kinds) or (n[0] != "_" and callable(v))
     }
     views = [
-        (v.layer._key, v.numbers().tolist()) for n, v in values.items() if n in ("_pre", "_post")
+        (v.layer._key, v._numbers().tolist()) for n, v in values.items() if n in ("_pre", "_post")
     ]
     shapes = module._geometry.shapes if isinstance(module, Part) and module._geometry else None
     return type(module), simple, views, shapes, [*module._buffers, *module._parameters]
