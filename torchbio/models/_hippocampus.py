@@ -87,7 +87,7 @@ def hippocampus(
     )
     for sender, pattern, lr, rel in (
         ("ecin", some("ecin", 0.25), 0.15, 1.0),
-        ("ca3", AllToAll(self_connections=False), 0.1, 2.0),
+        ("ca3", AllToAll(self_connections=False), 0.3, 2.0),
     ):
         rule = ThetaXCAL(lr, balance=True)
         net.connect(sender, "ca3", pattern, rule=rule, rel=rel, synapse=_into_ca3(mossy=False))
