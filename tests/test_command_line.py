@@ -42,12 +42,16 @@ def test_a_csv_with_labels_is_classified(train, tmp_path):
     assert train("points.csv", "--epochs", 5)["accuracy"] >= 0.95
 
 
+def write_idx(folder, part, images, labels):
+    for kind, values in (("images-idx3", images), ("labels-idx1", labels)):
+        header = struct.pack(f">HBB{values.dim()}I", 0, 8, values.dim(), *values.shape)
+        (folder / f"{part}-{kind}-ubyte").write_bytes(header + values.byte().numpy().tobytes())
+
+
 def test_a_folder_of_idx_files_is_classified(train, tmp_path):
     digits = load_digits()
-    for kind, values in (("images-idx3", digits["input"] * 255), ("labels-idx1", digits["output"])):
-        header = struct.pack(f">HBB{values.dim()}I", 0, 8, values.dim(), *values.shape)
-        (tmp_path / f"train-{kind}-ubyte").write_bytes(header + values.byte().numpy().tobytes())
-    assert train(tmp_path, "--epochs", 2)["accuracy"] >= 0.7
+    write_idx(tmp_path, "train", digits["input"] * 255, digits["output"])
+    assert train(tmp_path, "--epochs", 2)["accuracy"] >= 0.9
 
 
 def test_mistakes_end_with_a_message(train, tmp_path):
@@ -55,3 +59,20 @@ def test_mistakes_end_with_a_message(train, tmp_path):
     assert "no train-images" in train(tmp_path)
     assert "'quantum' cannot be used" in train("--device", "quantum")
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (3, 40), (64, 50)])
+def test_images_of_any_shape_are_classified(train, tmp_path, shape):
+    labels = torch.arange(60) % 2
+    images = torch.randint(100, (60, *shape)) + 1
+    images[labels == 1, :, ::2] = 255
+    write_idx(tmp_path, "train", images, labels)
+    assert train(tmp_path, "--epochs", 10)["accuracy"] >= 0.9
+
+
+def test_images_that_cannot_be_learned_are_refused(train, tmp_path):
+    labels = torch.arange(10) % 2
+    write_idx(tmp_path, "train", torch.zeros(10, 8, 8), labels)
+    assert "blank" in train(tmp_path)
+    write_idx(tmp_path, "t10k", torch.ones(10, 8, 9), labels)
+    assert "test images of (8, 9)" in train(tmp_path)

@@ -1,13 +1,11 @@
-"""The networks that ``torchbio train`` builds, and the codes in which they get their input."""
+"""The networks that ``torchbio train`` builds."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._network import Network
 from ..inhibition import FFFB
@@ -15,33 +13,40 @@ from ..layers import ExpectedActivity, LeabraLayer, NoisyXX1
 from ..learning import XCAL
 
 _UNITS_PER_CLASS = 5
-_UNITS_PER_FEATURE = 10
 
 
 def _expected(patterns: Tensor) -> ExpectedActivity:
     return ExpectedActivity(min(max(float(patterns.float().mean()), 0.01), 1.0))
 
 
-def classifier(
-    inputs: Tensor,
-    classes: int,
-    seed: int,
-    *,
-    hidden: tuple[int, int],
-    gi: float,
-    lr: float,
-    bcm: float,
-) -> Network:
+def classifier(inputs: Tensor, classes: int, seed: int, *, side: int) -> Network:
+    """A network that learns from its errors alone, with ``side`` by ``side`` hidden units."""
+
+    def rule() -> XCAL:
+        # Where classes overlap, errors never cease, and soft bounds would turn their rises and
+        # falls into a steady decay of what was learned.
+        parts: dict[str, Any] = dict.fromkeys(
+            ("normalisation", "momentum", "bounds", "contrast"), False
+        )
+        return XCAL(bcm=0.0, **parts)
+
     net = Network(seed=seed)
     net.add("input", LeabraLayer(inputs.shape[1:], role="input", expected=_expected(inputs)))
-    net.add("hidden", LeabraLayer(hidden, inhibition=FFFB(gi)))
-    # Strong inhibition and a low gain keep the answers graded, so that near misses go on teaching.
-    graded: dict[str, Any] = {"inhibition": FFFB(2.4), "activation": NoisyXX1(20.0)}
-    expected, shape = ExpectedActivity(1 / classes), (classes, _UNITS_PER_CLASS)
-    net.add("output", LeabraLayer(shape, role="target", expected=expected, **graded))
-    net.connect("input", "hidden", rule=XCAL(lr, bcm=bcm))
-    net.connect("hidden", "output", rule=XCAL(lr, bcm=bcm))
-    net.connect("output", "hidden", rule=XCAL(lr, bcm=bcm), rel=0.2)
+    # A low gain keeps the activity graded, so that near misses go on teaching.
+    net.add("hidden", LeabraLayer((side, side), inhibition=FFFB(2.0), activation=NoisyXX1(20.0)))
+    # A winning class must be able to reach its target, or all weights drift up. So it draws the
+    # same feedback inhibition, however many classes there are.
+    output = LeabraLayer(
+        (classes, _UNITS_PER_CLASS),
+        role="target",
+        inhibition=FFFB(1.8, fb=classes / 10),
+        activation=NoisyXX1(20.0),
+        expected=ExpectedActivity(1 / classes),
+    )
+    net.add("output", output)
+    net.connect("input", "hidden", rule=rule())
+    net.connect("hidden", "output", rule=rule())
+    net.connect("output", "hidden", rule=rule(), rel=0.2)
     return net
 
 
@@ -61,37 +66,3 @@ def associator(inputs: dict[str, Tensor], targets: dict[str, Tensor], seed: int)
         net.connect(hidden, name, rule=XCAL())
         net.connect(name, hidden, rule=XCAL(), rel=0.3 / len(targets))
     return net
-
-
-def code_edges(images: Tensor) -> Tensor:
-    """``[n, height, width]`` as the edges in 8 directions, on a grid of about 10 by 10, from 0 to 1.
-
-    Like simple and complex cells: fixed filters that compete at each pixel, and are then pooled.
-    Each image is normalised by itself, so that all excite the network about equally.
-    """
-    across = torch.tensor([[-1.0, 0.0, 1.0], [-2.0, 0.0, 2.0], [-1.0, 0.0, 1.0]])
-    angles = (torch.arange(8) * math.pi / 4).reshape(8, 1, 1, 1)
-    filters = angles.cos() * across + angles.sin() * across.T
-    stride, coded = max(round(min(images.shape[1:]) / 10), 1), []
-    for part in images.split(1024):
-        pixels = part[:, None].float()
-        pixels = pixels - pixels.amin((2, 3), keepdim=True)
-        pixels = (pixels / pixels.amax((2, 3), keepdim=True).clamp(min=1e-9)).sqrt()
-        edges = functional.conv2d(pixels, filters, padding=1).relu()
-        edges = edges * (edges >= 0.8 * edges.amax(1, keepdim=True))
-        pooled = functional.avg_pool2d(edges, stride, stride, stride // 2).sqrt()
-        coded.append((pooled / (7 * pooled.mean((1, 2, 3), keepdim=True) + 1e-6)).clamp(max=1))
-    return torch.cat(coded)
-
-
-def code_features(features: Tensor, known: Tensor) -> Tensor:
-    """Measurements as activity, with each one's range taken from the rows in ``known``.
-
-    A Leabra unit is nearly binary, so unless there are many, each becomes a bump over several units.
-    """
-    low, high = known.amin(0), known.amax(0)
-    scaled = ((features - low) / (high - low).clamp(min=1e-12)).clamp(0, 1).float()
-    if features.shape[1] > 100:
-        return scaled
-    distance = scaled[..., None] * (_UNITS_PER_FEATURE - 1) - torch.arange(_UNITS_PER_FEATURE)
-    return torch.exp(-distance.square() / 2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,9 @@ from .._inputs import check_input_finite
 from .._network import Network
 from .._random import derive_seed
 from ..io import load_digits, read_idx, read_patterns
-from ..training import EarlyStopping, Hook, LearningRate
-from ._networks import associator, classifier, code_edges, code_features
+from ..training import EarlyStopping, Hook, Trainer
+from ._codes import code_features, code_images, learn_filters
+from ._networks import associator, classifier
 
 Data = dict[str, Tensor]
 _TARGET_NAMES = ("output", "target", "out", "ecout")
@@ -49,14 +49,36 @@ def _split(data: Data, seed: int) -> tuple[Data, Data]:
     return kept, held_out
 
 
+class _Cooling(Hook):
+    """Lowers the rates evenly through the whole run, so that even a single epoch ends at a low one."""
+
+    FIRST, LAST, EVERY = 1.0, 0.02, 50
+
+    def __init__(self, rows: int, epochs: int) -> None:
+        self.rows, self.trials = rows, rows * epochs
+
+    def on_trial_start(self, trainer: Trainer) -> None:
+        if trainer.trial % self.EVERY == 0:
+            done = (trainer.epoch * self.rows + trainer.trial) / self.trials
+            for projection in trainer.net.projections.values():
+                projection.lr = self.FIRST * (self.LAST / self.FIRST) ** done
+
+
 def _classification(name: str, data: Data, held_out: Data, seed: int, epochs: int | None) -> Task:
     rows = len(data["output"])
-    epochs = epochs or min(max(round(30_000 / rows), 2), 50)
+    few = rows <= 10_000
+    epochs = epochs or min(max(round((15_000 if few else 300_000) / rows), 2), 50)
     classes = int(max(data["output"].max(), held_out["output"].max())) + 1
-    net = classifier(data["input"], classes, seed, hidden=(10, 20), gi=1.8, lr=0.04, bcm=0.1)
-    slower = LearningRate({math.ceil(0.6 * epochs): 1 / 3})
+    net = classifier(data["input"], classes, seed, side=12 if few else 16)
     description = f"{rows:,} rows of {name}, with {len(held_out['output']):,} held out"
-    return Task(name, description, net, data, epochs, [slower], held_out, held_out)
+    hooks: list[Hook] = [_Cooling(rows, epochs)]
+    return Task(name, description, net, data, epochs, hooks, held_out, held_out if few else None)
+
+
+def _images(name: str, data: Data, held_out: Data, seed: int, epochs: int | None) -> Task:
+    filters = learn_filters(data["input"], seed)
+    data, held_out = ({**x, "input": code_images(x["input"], filters)} for x in (data, held_out))
+    return _classification(name, data, held_out, seed, epochs)
 
 
 def _idx_pair(folder: Path, prefixes: tuple[str, ...]) -> Data | None:
@@ -76,17 +98,19 @@ def _idx_pair(folder: Path, prefixes: tuple[str, ...]) -> Data | None:
     if (
         data["input"].dim() != 3
         or data["output"].shape != data["input"].shape[:1]
-        or not len(data["output"])
+        or not data["input"].numel()
     ):
         shapes = f"{tuple(data['input'].shape)} and {tuple(data['output'].shape)}"
         raise ValueError(
             f"{images} and {labels} must hold images and a label for each, not {shapes}."
         )
+    if data["output"].min() < 0:
+        raise ValueError(f"{labels} has a negative label.")
     check_input_finite(str(images), data["input"])
-    return {"input": code_edges(data["input"]), "output": data["output"]}
+    return data
 
 
-def _images(folder: Path, seed: int, epochs: int | None) -> Task:
+def _folder(folder: Path, seed: int, epochs: int | None) -> Task:
     data, held_out = _idx_pair(folder, ("train",)), _idx_pair(folder, ("t10k", "test"))
     if data is None:
         raise ValueError(
@@ -94,13 +118,12 @@ def _images(folder: Path, seed: int, epochs: int | None) -> Task:
         )
     if held_out is None:
         data, held_out = _split(data, seed)
-    rows = len(data["output"])
-    total = epochs or min(max(round(240_000 / rows), 2), 30)
-    classes = int(max(data["output"].max(), held_out["output"].max())) + 1
-    net = classifier(data["input"], classes, seed, hidden=(24, 24), gi=1.8, lr=0.02, bcm=0.02)
-    falling = LearningRate(lambda epoch: 0.1 ** (epoch / max(total - 1, 1)))
-    description = f"{rows:,} images, with {len(held_out['output']):,} held out"
-    return Task(folder.resolve().name, description, net, data, total, [falling], held_out)
+    sizes = [tuple(part["input"].shape[1:]) for part in (data, held_out)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"{folder} has training images of {sizes[0]}, but test images of {sizes[1]}."
+        )
+    return _images(folder.resolve().name, data, held_out, seed, epochs)
 
 
 def _choose_targets(path: Path, columns: Data, wanted: list[str] | None) -> list[str]:
@@ -154,5 +177,5 @@ def task_for(path: Path | None, targets: list[str] | None, seed: int, epochs: in
     if targets:
         raise ValueError("--target names a column of a table, and the data is not one.")
     if path is not None:
-        return _images(path, seed, epochs)
-    return _classification("digits", *_split(load_digits(), seed), seed, epochs or 20)
+        return _folder(path, seed, epochs)
+    return _images("digits", *_split(load_digits(), seed), seed, epochs)
