@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._network import Network
+from .._state import State
 from ..inhibition import FFFB
 from ..layers import ExpectedActivity, LeabraLayer, NoisyXX1
 from ..learning import XCAL
@@ -19,17 +21,28 @@ def _expected(patterns: Tensor) -> ExpectedActivity:
     return ExpectedActivity(min(max(float(patterns.float().mean()), 0.01), 1.0))
 
 
-def classifier(inputs: Tensor, classes: int, seed: int, *, side: int) -> Network:
-    """A network that learns from its errors alone, with ``side`` by ``side`` hidden units."""
+class _CoolingXCAL(XCAL):
+    """Errors alone, at a rate that falls to a fiftieth over ``trials``, however few epochs those are."""
 
-    def rule() -> XCAL:
+    def __init__(self, trials: int) -> None:
         # Where classes overlap, errors never cease, and soft bounds would turn their rises and
         # falls into a steady decay of what was learned.
-        parts: dict[str, Any] = dict.fromkeys(
+        off: dict[str, Any] = dict.fromkeys(
             ("normalisation", "momentum", "bounds", "contrast"), False
         )
-        return XCAL(bcm=0.0, **parts)
+        super().__init__(1.0, bcm=0.0, **off)
+        self.add_constant("cooling", math.log(50) / trials)
+        self.add_state("trials", per="projection", learned=True, dtype=torch.int64)
 
+    def raw_change(self, s: State) -> Tensor:
+        return super().raw_change(s) * torch.exp(-self.cooling * s.trials)
+
+    def after_learning(self, s: State) -> None:
+        s.trials = s.trials + 1
+
+
+def classifier(inputs: Tensor, classes: int, seed: int, *, side: int, trials: int) -> Network:
+    """A network with ``side`` by ``side`` hidden units, to be trained for so many trials."""
     net = Network(seed=seed)
     net.add("input", LeabraLayer(inputs.shape[1:], role="input", expected=_expected(inputs)))
     # A low gain keeps the activity graded, so that near misses go on teaching.
@@ -44,9 +57,9 @@ def classifier(inputs: Tensor, classes: int, seed: int, *, side: int) -> Network
         expected=ExpectedActivity(1 / classes),
     )
     net.add("output", output)
-    net.connect("input", "hidden", rule=rule())
-    net.connect("hidden", "output", rule=rule())
-    net.connect("output", "hidden", rule=rule(), rel=0.2)
+    net.connect("input", "hidden", rule=_CoolingXCAL(trials))
+    net.connect("hidden", "output", rule=_CoolingXCAL(trials))
+    net.connect("output", "hidden", rule=_CoolingXCAL(trials), rel=0.2)
     return net
 
 

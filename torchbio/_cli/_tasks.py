@@ -14,7 +14,7 @@ from .._inputs import check_input_finite
 from .._network import Network
 from .._random import derive_seed
 from ..io import load_digits, read_idx, read_patterns
-from ..training import EarlyStopping, Hook, Trainer
+from ..training import EarlyStopping, Hook
 from ._codes import code_features, code_images, learn_filters
 from ._networks import associator, classifier
 
@@ -49,30 +49,14 @@ def _split(data: Data, seed: int) -> tuple[Data, Data]:
     return kept, held_out
 
 
-class _Cooling(Hook):
-    """Lowers the rates evenly through the whole run, so that even a single epoch ends at a low one."""
-
-    FIRST, LAST, EVERY = 1.0, 0.02, 50
-
-    def __init__(self, rows: int, epochs: int) -> None:
-        self.rows, self.trials = rows, rows * epochs
-
-    def on_trial_start(self, trainer: Trainer) -> None:
-        if trainer.trial % self.EVERY == 0:
-            done = (trainer.epoch * self.rows + trainer.trial) / self.trials
-            for projection in trainer.net.projections.values():
-                projection.lr = self.FIRST * (self.LAST / self.FIRST) ** done
-
-
 def _classification(name: str, data: Data, held_out: Data, seed: int, epochs: int | None) -> Task:
     rows = len(data["output"])
     few = rows <= 10_000
     epochs = epochs or min(max(round((15_000 if few else 300_000) / rows), 2), 50)
     classes = int(max(data["output"].max(), held_out["output"].max())) + 1
-    net = classifier(data["input"], classes, seed, side=12 if few else 16)
+    net = classifier(data["input"], classes, seed, side=12 if few else 16, trials=rows * epochs)
     description = f"{rows:,} rows of {name}, with {len(held_out['output']):,} held out"
-    hooks: list[Hook] = [_Cooling(rows, epochs)]
-    return Task(name, description, net, data, epochs, hooks, held_out, held_out if few else None)
+    return Task(name, description, net, data, epochs, [], held_out, held_out if few else None)
 
 
 def _images(name: str, data: Data, held_out: Data, seed: int, epochs: int | None) -> Task:
