@@ -61,6 +61,7 @@ class FusedScript:
         self.changes = [(m.home, m.name) for m in (*self.entry.written, *self.main.written)]
         self.geometries = [host._geometry for host in hosts]
         self.bound: Any = None
+        self.check_pause = _FIRST_CHECK
         self.pace = Pace(self.main.barriers / max(self.main.length, 1))
 
     def source(self) -> str:
@@ -107,7 +108,8 @@ class FusedScript:
         main.rewind(passes)
         control.done = 0 if main.length else passes
         try:
-            self.next_check, self.checked = time.perf_counter() + _FIRST_CHECK, True
+            self.next_check = time.perf_counter() + max(_FIRST_CHECK, self.check_pause)
+            self.checked = True
             self.loop(passes * main.length, control)
             if not self.checked:
                 self.look()
@@ -154,7 +156,8 @@ class FusedScript:
         start = time.perf_counter()
         self.check.run_once()
         end = time.perf_counter()
-        self.next_check, self.checked = end + _CHECK_PAUSE * (end - start), True
+        self.check_pause = _CHECK_PAUSE * (end - start)
+        self.next_check, self.checked = end + self.check_pause, True
         if self.flag[0]:
             self.flag[0] = 0
             check_finite(self.hosts)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 
 
-def _horner(x: str, coefficients: list[float]) -> str:
-    text = repr(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        text = f"({text} * {x} + {coefficient!r})"
-    return text
+def _polynomial(x: str, coefficients: list[float]) -> str:
+    """By Estrin's scheme. Kernels wait on latency, and its chain is half as long as Horner's."""
+    terms = list(map(repr, coefficients))
+    while len(terms) > 1:
+        pairs = [
+            f"({high} * {x} + {low})" for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ]
+        terms, x = pairs + terms[2 * len(pairs) :], f"({x} * {x})"
+    return terms[0]
 
 
 def _series(name: str, coefficients: list[float], single: int) -> str:
@@ -17,9 +21,9 @@ def _series(name: str, coefficients: list[float], single: int) -> str:
     return f"""
 def {name}(x):
     if is_double(x):
-        return {_horner("x", coefficients)}
+        return {_polynomial("x", coefficients)}
     else:
-        return {_horner("x", coefficients[:single])}
+        return {_polynomial("x", coefficients[:single])}
 """
 
 
@@ -57,6 +61,16 @@ def exp_parts(x, minus_one):
 
 def exp(x):
     return exp_parts(x, False)
+
+def sigmoid(x):
+    # Where exp(-x) is below the normal numbers it adds nothing to 1, so one power of two will do.
+    if is_double(x):
+        return 1.0 / (1.0 + exp(-x))
+    else:
+        y = min(max(-x, -87.0), 89.0)
+        n = round(y * 1.4426950408889634)
+        r = y - n * 0.693359375 + n * 2.1219444005469057e-4
+        return 1.0 / ((r * exp_series(r) + 1.0) * two_to(n) + 1.0)
 
 def expm1(x):
     return exp_parts(x, True)

@@ -201,7 +201,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "isfinite": lambda x: x.abs() < math.inf,
     "lerp": lambda start, end, weight: start + weight * (end - start),
     "addcmul": lambda x, a, b, value=1: x + value * a * b,
-    "sigmoid": _arithmetic("sigmoid", "1.0 / (1.0 + exp(-{0}))", to_real=True),
+    "sigmoid": _function("sigmoid", to_real=True),
     "relu": lambda x: _where(x <= 0, 0, x),
     "relu6": lambda x: _clamp(x, 0, 6),
     "hardtanh": lambda x, min_val=-1.0, max_val=1.0, inplace=False: _clamp(x, min_val, max_val),
