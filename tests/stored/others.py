@@ -83,6 +83,18 @@ def miconi_network(seed):
     return model, advance
 
 
+def diehl_cook_network(seed):
+    model = models.DiehlCookNetwork((12, 12), 4, classes=2, rate=60.0, seed=seed).double()
+
+    def advance(turn):
+        images = pattern(turn, 2, 12, 12)
+        model.fit(images, shuffle=False)
+        model.label(images, torch.arange(2))
+        return {"counts": model(images)}
+
+    return model, advance
+
+
 def feedback_neuron(seed):
     net = models.FeedbackNeuron.regular_spiking(rule=SupervisedDynamics(), seed=seed).double()
     schedule = Schedule([Phase("train", 30.0, targets=True)])
