@@ -57,6 +57,7 @@ nav:
   - Models:
       - models-dopamine.md
       - models-memory.md
+      - models-stdp.md
   - Files:
       - files.md
       - checkpoints.md

@@ -115,9 +115,6 @@ class Program:
         self.cursor[:] = 0
         self.header[5] = passes if self.length else 0
 
-    def finished(self) -> bool:
-        return bool(self.cursor[0] >= self.header[5])
-
     def run_once(self) -> None:
         if self.length:
             self.rewind(1)
