@@ -199,12 +199,7 @@ class TorchFrame(Frame):
         if self.bus.wants_grad:
             self.rebind(results)
             return
-        # A value may be another variable's buffer, which is about to change.
-        live = [self.loaded[key] for key in self.written if key in self.loaded]
-        copies = [
-            self.aligned(value.clone() if _is_among(value, live) else value, part, variable)
-            for part, variable, value in results
-        ]
+        copies = [self.aligned(self.lasting(x), part, variable) for part, variable, x in results]
         for part, variable, entry, value in self.puts:
             table = part._tensor(variable.name)
             table.index_copy_(
@@ -213,10 +208,17 @@ class TorchFrame(Frame):
         for buffer, value in copies:
             buffer.copy_(value)
 
+    def lasting(self, value: Tensor) -> Tensor:
+        """The value, or a copy if it is a variable's buffer that is about to change."""
+        live = [self.loaded[key] for key in self.written if key in self.loaded]
+        return value.clone() if _is_among(value, live) else value
+
     def aligned(self, value: Tensor, part: Part, variable: Variable) -> tuple[Tensor, Tensor]:
         """A variable's memory and its new value, in shapes that fit."""
         old = part._tensor(variable.name)
-        if value.shape == old.shape or not value.dim():
+        # Gathered values are one per synapse, even if there are just as many synapses as units.
+        gathered = self.gathers and variable.per in ("pre", "post")
+        if (value.shape == old.shape and not gathered) or not value.dim():
             return old, value
         if variable.per != "synapse" and not self.gathers:
             view = self.old(part, variable)

@@ -127,6 +127,19 @@ def test_operations_count_only_the_synapses_that_exist(engine, storage, operatio
     assert cells.r.tolist() == [[expected, 0]]
 
 
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
+def test_an_operation_follows_the_synapses_as_they_are_pruned_to_none(engine, storage):
+    weights = torch.tensor([[1.0, NAN, 2.0], [NAN, 4.0, 1.0], [NAN, NAN, NAN]])
+    source, cells, kind = SOURCE(3, r=[1.0, 2.0, 3.0]), LINEAR(3), Synapse(operation="max")
+    options = {"pattern": FromMatrix(weights), "synapse": kind, "storage": storage}
+    net, projection = pair(source, cells, engine, **options)
+    for post, pre, expected in [(1, 1, [6, 3]), (0, 2, [1, 3]), (0, 0, [0, 3]), (1, 2, [0, 0])]:
+        net.run(1.0)
+        projection.prune_synapses(post, pre)
+        net.run(1.0)
+        assert cells.r.tolist() == [[*expected, 0]]
+
+
 @pytest.mark.parametrize(
     ("delay", "lags"), [(0.0, [1, 1]), (3.0, [3, 3]), (torch.tensor([[1.0], [4.0]]), [1, 4])]
 )

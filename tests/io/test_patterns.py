@@ -71,7 +71,7 @@ WAYS = {
     "utf-16": lambda rows: saved(rows, lineterminator="\r\n").encode("utf-16"),
     "utf-16 unmarked": lambda rows: saved(rows).encode("utf-16-le"),
     "old mac": lambda rows: saved(rows, lineterminator="\r"),
-    "blank rows": lambda rows: saved(rows, lineterminator="\n\t\t\n \n"),
+    "blank rows": lambda rows: saved(rows).replace("\n", "\n\t\t\n \n"),
     "trailing cells": lambda rows: saved([[*row, "", ""] for row in rows], ","),
     "margin": lambda rows: saved([["", *row] for row in rows], ","),
     "title": lambda rows: saved([["My patterns"], [], *rows]),

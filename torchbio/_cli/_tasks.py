@@ -24,7 +24,7 @@ _TARGET_NAMES = ("output", "target", "out", "ecout")
 
 @dataclass
 class Task:
-    """``held_out`` gives the result. ``watched`` is only drawn as a curve: nothing depends on it."""
+    """``held_out`` gives the result, and nothing depends on it. ``watched`` is tested after each epoch."""
 
     name: str
     description: str
@@ -148,9 +148,10 @@ def _table(path: Path, wanted: list[str] | None, seed: int, epochs: int | None) 
     targets = {n: columns[n] for n in names} or {f"{n} copy": x for n, x in inputs.items()}
     rows = len(next(iter(inputs.values())))
     description = f"{rows:,} patterns, from {', '.join(inputs)} to {', '.join(targets)}"
-    hooks: list[Hook] = [] if epochs else [EarlyStopping(goal=0, patience=3)]
-    net = associator(inputs, targets, seed)
-    return Task(path.stem, description, net, inputs | targets, epochs or 200, hooks)
+    hooks: list[Hook] = [] if epochs else [EarlyStopping("val_error", goal=0, patience=3)]
+    net, data = associator(inputs, targets, seed), inputs | targets
+    # Trials without an error still move the weights, so the table is tested after each epoch.
+    return Task(path.stem, description, net, data, epochs or 200, hooks, watched=data)
 
 
 def task_for(path: Path | None, targets: list[str] | None, seed: int, epochs: int | None) -> Task:

@@ -272,6 +272,7 @@ class TextSynapse(FromText, SynapseModel):
 
     def deliver(self, s: State) -> None:
         s.send(s._gathered)
+        s._gathered = 0.0  # A receiver that loses its last synapse may not be written again.
 
     def _watch(self, s: State, side: str) -> None:
         """Note one side's spikes, and pool its variables."""

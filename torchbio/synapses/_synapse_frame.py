@@ -33,12 +33,9 @@ class SynapseFrame(TorchFrame):
         return super().view(tensor, per)
 
     def unview(self, value: Tensor, part: Part, variable: Variable, old: Tensor) -> Tensor:
-        if (
-            self.gathers
-            and variable.per in ("pre", "post")
-            and value.dim()
-            and value.shape[-1] != 1
-        ):
+        each_synapse = value.shape[-1:] == self.extent()
+        if self.gathers and variable.per in ("pre", "post") and each_synapse:
+            # A unit without synapses has no value among these, and keeps its old one.
             units = self.host._unit_of(variable.per).expand(*old.shape[:-1], -1)
             return old.scatter_reduce(-1, units, value.expand_as(units), "amax", include_self=False)
         return super().unview(value, part, variable, old)
@@ -123,7 +120,7 @@ class SynapseFrame(TorchFrame):
     def commit(self) -> None:
         for target, amount in self.amounts():
             rows = (self.geometry.batch, *self.extent())
-            amount = amount.to(self.real).expand(rows)
+            amount = self.lasting(amount).to(self.real).expand(rows)
             if self.gathers:
                 totals = amount.new_zeros(rows[0], self.host._post.size)
                 totals = totals.index_add(1, self.host._unit_of("post"), amount)
