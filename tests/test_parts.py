@@ -119,3 +119,24 @@ def test_parts_are_made_on_the_default_device():
         net.connect("b", "a", bio.synapses.FixedProbability(0.1))
         assert net(torch.ones(2, 30))["b"].is_meta
     assert all(tensor.is_meta for tensor in net.state_dict().values())
+
+
+class Remembering(bio.layers.Layer):
+    output = signal = response = "v"
+
+    def __init__(self):
+        super().__init__(3)
+        self.add_state("v")
+        self.add_state("before")
+
+    def step(self, s):
+        old = s.v
+        s.v, s.before = old + 1, old.detach()
+
+
+@pytest.mark.parametrize("steps", [2, 20])
+def test_a_value_that_shares_a_variables_memory_outlives_a_write_to_it(engine, steps):
+    net = bio.Network(engine=engine)
+    layer = net.add("layer", Remembering())
+    net.run(steps)
+    assert layer.before.tolist() == [[steps - 1] * 3]

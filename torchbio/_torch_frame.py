@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -22,10 +23,15 @@ if TYPE_CHECKING:
 _FOLDS: dict[str, Callable[..., Tensor]] = {"sum": torch.sum, "max": torch.amax, "min": torch.amin}
 
 
-def _is_among(tensor: Tensor, others: list[Tensor]) -> bool:
-    if torch.compiler.is_compiling():
-        return any(tensor is other for other in others)
-    return id(tensor) in map(id, others)
+def _apart_from(values: list[Tensor], buffers: list[Tensor]) -> list[Tensor]:
+    """The values, with a copy of each that may share memory with one of the buffers."""
+    if not buffers:
+        return values
+    if not torch.compiler.is_compiling():  # The compiler drops the copies that it does not need.
+        with contextlib.suppress(NotImplementedError):  # Under vmap, memory cannot be seen.
+            taken = {buffer.untyped_storage() for buffer in buffers}
+            return [x.clone() if x.untyped_storage() in taken else x for x in values]
+    return [x.clone() for x in values]
 
 
 class TorchFrame(Frame):
@@ -199,7 +205,8 @@ class TorchFrame(Frame):
         if self.bus.wants_grad:
             self.rebind(results)
             return
-        copies = [self.aligned(self.lasting(x), part, variable) for part, variable, x in results]
+        values = self.lasting([value for *_, value in results])
+        copies = [self.aligned(x, p, v) for (p, v, _), x in zip(results, values, strict=True)]
         for part, variable, entry, value in self.puts:
             table = part._tensor(variable.name)
             table.index_copy_(
@@ -208,10 +215,10 @@ class TorchFrame(Frame):
         for buffer, value in copies:
             buffer.copy_(value)
 
-    def lasting(self, value: Tensor) -> Tensor:
-        """The value, or a copy if it is a variable's buffer that is about to change."""
-        live = [self.loaded[key] for key in self.written if key in self.loaded]
-        return value.clone() if _is_among(value, live) else value
+    def lasting(self, values: list[Tensor]) -> list[Tensor]:
+        """Values that stay as they are when the variables that were read and written are stored."""
+        changing = [self.loaded[key] for key in self.written if key in self.loaded]
+        return values if self.bus.wants_grad else _apart_from(values, changing)
 
     def aligned(self, value: Tensor, part: Part, variable: Variable) -> tuple[Tensor, Tensor]:
         """A variable's memory and its new value, in shapes that fit."""

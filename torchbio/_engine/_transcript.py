@@ -28,7 +28,13 @@ _PURE = {
 }
 _IN_PLACE = {"copy_", "add_", "index_copy_"}
 _QUERIES = {"shape", "dim", "size", "numel", "len", "dtype", "device", "requires_grad", "is_meta"}
-_HARMLESS = {*_QUERIES, "_set_grad_enabled", "is_floating_point", "promote_types"}
+_HARMLESS = {
+    *_QUERIES,
+    "_set_grad_enabled",
+    "is_floating_point",
+    "promote_types",
+    "untyped_storage",
+}
 
 
 @dataclass(eq=False)

@@ -120,7 +120,7 @@ class SynapseFrame(TorchFrame):
     def commit(self) -> None:
         for target, amount in self.amounts():
             rows = (self.geometry.batch, *self.extent())
-            amount = self.lasting(amount).to(self.real).expand(rows)
+            amount = self.lasting([amount])[0].to(self.real).expand(rows)
             if self.gathers:
                 totals = amount.new_zeros(rows[0], self.host._post.size)
                 totals = totals.index_add(1, self.host._unit_of("post"), amount)
