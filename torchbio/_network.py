@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from . import _bold, _order
 from ._assembly import Assembly
@@ -17,6 +16,7 @@ from ._errors import check_choice, check_count
 from ._files import FilePath
 from ._inputs import as_rows, check_input_finite
 from ._part import Part
+from ._progress import tqdm
 from ._ranks import Share
 from ._recorder import Recorder
 from ._sampling import HaltAtSpike

@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .. import _ranks
 from .._engine import Control
 from .._errors import check_count
 from .._network import Network
 from .._order import Moment
+from .._progress import tqdm
 from .._random import derive_seed
 from .._schedule import AlphaCycle, Schedule
 from .._snapshot import borrowed, in_mode
