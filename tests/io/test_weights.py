@@ -61,7 +61,7 @@ JSON = """{"Network": "Tiny", "Layers": [
 """
 BIASED = CPP.replace("<Un>\n0", "<Un>\n0.5", 1)
 WEIGHTS = torch.tensor([[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]])
-DIAGONAL = bio.io.SavedProjection("In", torch.arange(2), torch.arange(2), torch.ones(2))
+DIAGONAL = bio.io.SavedProjection("In", torch.ones(2, 2), torch.eye(2).bool())
 
 
 def tiny(senders=3, receivers=2, expected=None, names=("in", "out"), **options):
@@ -161,7 +161,36 @@ def test_written_cpp_has_only_the_tags_that_cpp_emergent_expects(file):
 def test_a_lesioned_unit_may_be_left_out_of_cpp_text(file):
     text = CPP[: CPP.index("<UgUn 0")] + CPP[CPP.index("<UgUn 1") :]
     (saved,) = read_weights(file(text)).layers["Out"].projections
-    assert saved.dense().tolist() == [[0, 0, 0], [0.4, 0.5, 0.6]]
+    assert saved.weight.tolist() == [[0, 0, 0], [0.4, 0.5, 0.6]]
+
+
+@pytest.mark.parametrize("text", [JSON, BIASED], ids=["json", "cpp"])
+def test_a_file_reads_as_a_mapping_of_records_with_matrices(file, text):
+    saved = read_weights(file(text))
+    assert list(saved) == ["In", "Out"] and saved["Out"].metadata["ActMAvg"] == "0.25"
+    assert saved["Out"].bias.tolist() == [0.5 * (text is BIASED), 0]
+    (path,) = saved["Out"].projections
+    assert path.sender == "In" and torch.equal(path.weight.float(), WEIGHTS) and path.mask.all()
+    assert saved == read_weights(file(text))
+    with pytest.raises(ValueError, match="over max_bytes"):
+        read_weights(file(text), max_bytes=40)["Out"].projections[0].weight.sum()
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_edited_records_are_written_and_loaded(file, form):
+    records = dict(read_weights(file(CPP)))
+    (path,) = records["Out"].projections
+    path.weight *= 2
+    path.weight[0, 0], path.mask[1, 2], records["Out"].bias = 0.9, False, [0.25, 0.0]
+    write_weights(records, written := file(""), format=form)
+    found = read_weights(written)["Out"]
+    assert found.projections[0].weight.tolist() == [[0.9, 0.4, 0.6], [0.8, 1.0, 0]]
+    assert torch.equal(found.projections[0].mask, path.mask) and found.bias.tolist() == [0.25, 0]
+    load_weights(net := tiny(pattern=path.pattern(), weight=0.5), records)
+    assert torch.equal(net["p"].dense(), found.projections[0].weight.float())
+    path.mask = path.mask[0]
+    with pytest.raises(ValueError, match="matrices of one shape"):
+        write_weights(records, written)
 
 
 def test_double_precision_is_kept(tmp_path):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..synapses import Pattern
 from ..synapses._connections import Connections
 from ..synapses._patterns import Ends
 from ._errors import fault, shown
-from ._source import too_large
+from ._source import MAX_BYTES, too_large
 
 BIAS = "Bias"
 
@@ -30,46 +31,118 @@ def _same(a: Any, b: Any) -> bool:
 
 
 class _ByValue:
+    def _content(self) -> dict[str, Any]:
+        return vars(self)
+
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and _same(vars(self), vars(other))
+        return type(other) is type(self) and _same(self._content(), other._content())
 
 
-@dataclass(eq=False)
 class SavedProjection(_ByValue):
-    """The synapses from one layer, receiver by receiver.
+    """The synapses from one layer. Edits to ``weight`` and ``mask`` count when it is written or loaded.
+
+    Args:
+        sender: The sending layer's name.
+        weight: The effective weights, ``[post, pre]``.
+        mask: Which synapses exist. By default all.
 
     Attributes:
-        sender: The sending layer's name.
-        post: Each synapse's flat receiver.
-        pre: Its flat sender.
-        weight: Its effective weight.
-        extras: Further values per synapse: ``"Wt1"`` (C++ emergent's scale) and ``"Wt2"``.
+        metadata: Text by name.
         values: emergent's ``MetaValues``, which are lists of numbers.
     """
 
-    sender: str
-    post: Tensor
-    pre: Tensor
-    weight: Tensor
-    metadata: dict[str, str] = field(default_factory=dict)
-    extras: dict[str, Tensor] = field(default_factory=dict)
-    values: dict[str, Tensor] = field(default_factory=dict)
+    def __init__(self, sender: str, weight: Tensor, mask: Tensor | None = None) -> None:
+        self.sender = sender
+        self.metadata: dict[str, str] = {}
+        self.values: dict[str, Tensor] = {}
+        # A file lists its synapses, and may be too sparse for matrices. So those are made on demand.
+        self._post = self._pre = torch.zeros(0, dtype=torch.int64)
+        self._listed = weight.new_zeros(0)
+        self._extras: dict[str, Tensor] = {}  # "Wt1", which is C++ emergent's scale, and "Wt2".
+        self._shape, self._max_bytes = tuple(weight.shape), MAX_BYTES
+        self._matrices = {
+            "weight": weight,
+            "mask": torch.ones_like(weight, dtype=torch.bool) if mask is None else mask,
+        }
+        self._relist()
 
-    def dense(self, shape: tuple[int, int] | None = None) -> Tensor:
-        """The weights as ``[post, pre]``, by default just large enough, with 0 for no synapse."""
-        least = (extent(self.post), extent(self.pre))
-        if shape is not None and (shape[0] < least[0] or shape[1] < least[1]):
-            raise ValueError(f"The weights from {self.sender!r} need {least}, not {shape}.")
-        return self.weight.new_zeros(shape or least).index_put((self.post, self.pre), self.weight)
+    @classmethod
+    def _from_lists(cls, sender: str, post: Tensor, pre: Tensor, weight: Tensor) -> SavedProjection:
+        """From one entry per synapse, receiver by receiver."""
+        made = cls(sender, weight.new_zeros(0, 0))
+        made._post, made._pre, made._listed = post, pre, weight
+        made._shape, made._matrices = (extent(post), extent(pre)), {}
+        return made
+
+    def _unfolded(self) -> dict[str, Tensor]:
+        if not self._matrices:
+            if math.prod(self._shape) * self._listed.element_size() > self._max_bytes:
+                raise ValueError(
+                    f"The weights from {self.sender!r} make a matrix of {self._shape}, which is over "
+                    "max_bytes. Read the file with a larger one, or use pattern()."
+                )
+            weight, at = self._listed.new_zeros(self._shape), (self._post, self._pre)
+            mask = torch.zeros_like(weight, dtype=torch.bool)
+            weight[at], mask[at] = self._listed, True
+            self._matrices = {"weight": weight, "mask": mask}
+        return self._matrices
+
+    @property
+    def weight(self) -> Tensor:
+        """The effective weights as ``[post, pre]``, with 0 where a file has no synapse."""
+        return self._unfolded()["weight"]
+
+    @weight.setter
+    def weight(self, weight: Tensor) -> None:
+        self._unfolded()["weight"] = torch.as_tensor(weight)
+
+    @property
+    def mask(self) -> Tensor:
+        """Which synapses exist, as ``[post, pre]``."""
+        return self._unfolded()["mask"]
+
+    @mask.setter
+    def mask(self, mask: Tensor) -> None:
+        self._unfolded()["mask"] = torch.as_tensor(mask)
+
+    def _relist(self) -> None:
+        """Bring the lists into line with the matrices, which may have been edited."""
+        if not self._matrices:
+            return
+        weight, mask = self.weight.detach().cpu(), self.mask.cpu()
+        if weight.dim() != 2 or weight.shape != mask.shape or mask.dtype != torch.bool:
+            raise ValueError(
+                f"The weight and the boolean mask from {self.sender!r} must be matrices of one shape, "
+                f"not {tuple(weight.shape)} and {mask.dtype} of {tuple(mask.shape)}."
+            )
+        old = (self._post, self._pre)
+        fits = extent(self._post) <= len(mask) and extent(self._pre) <= mask.shape[1]
+        if not (fits and int(mask.sum()) == len(self._post) and mask[old].all()):
+            if self._extras and not fits:
+                raise ValueError(f"The matrices from {self.sender!r} cannot shrink: use the mask.")
+            self._post, self._pre = mask.nonzero(as_tuple=True)
+            for key, x in self._extras.items():
+                whole = x.new_full(mask.shape, float(key == "Wt1")).index_put(old, x)
+                self._extras[key] = whole[mask]
+        self._listed = weight[self._post, self._pre]
+
+    def _content(self) -> dict[str, Any]:
+        self._relist()
+        names = ("sender", "metadata", "values", "_post", "_pre", "_listed", "_extras")
+        return {name: getattr(self, name) for name in names}
 
     def pattern(self) -> Pattern:
         """These very synapses, for ``Network.connect``, as when emergent drew them at random."""
+        self._relist()
         return _Listed(self)
 
-    def rows(self, receivers: int) -> Iterator[slice]:
-        """Where each receiver's synapses are."""
-        starts = torch.searchsorted(self.post.contiguous(), torch.arange(receivers + 1)).tolist()
+    def _rows(self, receivers: int) -> Iterator[slice]:
+        """Where each receiver's synapses are in the lists."""
+        starts = torch.searchsorted(self._post.contiguous(), torch.arange(receivers + 1)).tolist()
         return itertools.starmap(slice, itertools.pairwise(starts))
+
+    def __repr__(self) -> str:
+        return f"SavedProjection(from {self.sender!r}, of shape {self._shape})"
 
 
 @dataclass(eq=False)
@@ -88,14 +161,42 @@ class SavedLayer(_ByValue):
     units: dict[str, Tensor] = field(default_factory=dict)
     unit_names: dict[int, str] = field(default_factory=dict)
 
+    @property
+    def bias(self) -> Tensor:
+        """Each unit's bias. Where a file has none they are zeros, and must be set as a whole."""
+        return self.units.get(BIAS, torch.zeros(self.size, dtype=torch.float64))
+
+    @bias.setter
+    def bias(self, bias: Tensor) -> None:
+        self.units[BIAS] = torch.as_tensor(bias).flatten()
+
 
 @dataclass
-class SavedWeights:
-    """The content of a weight file. Numbers are float64, and ``==`` compares by value."""
+class SavedWeights(Mapping[str, SavedLayer]):
+    """The layers of a weight file, by name. Numbers are float64, and ``==`` compares by value."""
 
     name: str = ""
     layers: dict[str, SavedLayer] = field(default_factory=dict)
     metadata: dict[str, str] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> SavedLayer:
+        return self.layers[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.layers)
+
+    def __len__(self) -> int:
+        return len(self.layers)
+
+
+def size_matrices(saved: SavedWeights, max_bytes: int) -> None:
+    """Give each projection the sizes of its two layers, as far as anything in the file shows them."""
+    sizes = {name: layer.size for name, layer in saved.items()}
+    paths = [(name, path) for name, layer in saved.items() for path in layer.projections]
+    for _, path in paths:
+        sizes[path.sender] = max(sizes.get(path.sender, 0), extent(path._pre))
+    for name, path in paths:
+        path._shape, path._max_bytes = (saved[name].size, sizes[path.sender]), max_bytes
 
 
 class _Listed(Pattern):
@@ -104,10 +205,10 @@ class _Listed(Pattern):
 
     def connect(self, ends: Ends) -> Connections:
         saved = self.saved
-        return Connections.from_pairs(ends.shape, saved.post, saved.pre, saved.weight)
+        return Connections.from_pairs(ends.shape, saved._post, saved._pre, saved._listed)
 
     def __repr__(self) -> str:
-        return f"<the {len(self.saved.weight)} saved synapses from {self.saved.sender!r}>"
+        return f"<the {len(self.saved._listed)} saved synapses from {self.saved.sender!r}>"
 
 
 def extent(indices: Tensor) -> int:
@@ -166,4 +267,6 @@ class Gathered:
             for name, values in {"Wt": [], **self.numbers}.items()
         }
         pre = torch.from_numpy(np.array(self.pre, np.int64))[order]
-        return SavedProjection(self.sender, post, pre, numbers.pop("Wt"), self.metadata, numbers)
+        made = SavedProjection._from_lists(self.sender, post, pre, numbers.pop("Wt"))
+        made.metadata, made._extras = self.metadata, numbers
+        return made

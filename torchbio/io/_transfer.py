@@ -60,7 +60,7 @@ def gather(net: Network, *, for_cpp: bool) -> SavedWeights:
         for projection in _into(net, layer):
             post, pre, weight = _synapses(projection)
             order = (post * projection._pre.layer.size + pre).argsort()
-            path = SavedProjection(
+            path = SavedProjection._from_lists(
                 projection._pre.layer._key, post[order], pre[order], weight[order]
             )
             if projection.scaling is not None:
@@ -156,19 +156,21 @@ class Plan:
 
     def add_projection(self, projection: Projection, path: SavedProjection) -> None:
         name, sender = projection._key, projection._pre.layer
-        if extent(path.pre) > sender.size:
+        if extent(path._pre) > sender.size:
             raise Misfit(
-                f"{sender._key!r} has {sender.size} units, but at least {extent(path.pre)} in the "
+                f"{sender._key!r} has {sender.size} units, but at least {extent(path._pre)} in the "
                 f"file's weights for {name!r}."
             )
         post, pre, weight = _synapses(projection)
-        ours, theirs = post * sender.size + pre, path.post * sender.size + path.pre
+        ours, theirs = post * sender.size + pre, path._post * sender.size + path._pre
         filled = torch.zeros_like(ours, dtype=torch.bool)
         if len(theirs):
             theirs, order = theirs.sort()
             place = torch.searchsorted(theirs, ours).clamp(max=len(theirs) - 1)
             filled = theirs[place] == ours
-            weight = torch.where(filled, _in_range(name, path.weight, weight)[order[place]], weight)
+            weight = torch.where(
+                filled, _in_range(name, path._listed, weight)[order[place]], weight
+            )
         if not int(filled.sum()) == len(ours) == len(theirs):
             spare = theirs[~torch.isin(theirs, ours)]
             owner, keys = ("file", spare) if len(spare) else ("network", ours[~filled])
@@ -178,7 +180,7 @@ class Plan:
                 f"{int(filled.sum())} are in both: only the {owner} has one from unit {source} to "
                 f"unit {receiver}. To wire it as saved, connect with the pattern() from read_weights."
             )
-        scale = path.extras.get("Wt1")
+        scale = path._extras.get("Wt1")
         if projection.rule is not None and scale is not None and scale.any() and (scale != 1).any():
             self.unused.append(f"the scales of {name!r}, which matter once it learns")
         if filled.any():
@@ -216,7 +218,7 @@ def _cpp_scale(layer: Layer, entry: SavedLayer) -> Tensor | float:
     """C++ emergent divides a bias by the number of the unit's synapses."""
     counts = torch.zeros(layer.size, dtype=torch.float64)
     for path in entry.projections:
-        counts += torch.bincount(path.post, minlength=layer.size)
+        counts += torch.bincount(path._post, minlength=layer.size)
     scale = 1 / counts.clamp(min=1)
     return float(scale[0]) if (scale == scale[0]).all() else scale.reshape(layer.shape)
 

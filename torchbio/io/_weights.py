@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping
 from typing import Literal
 
 from .._errors import check_choice
@@ -12,7 +13,7 @@ from .._network import Network
 from ..layers import LeabraLayer
 from ._checkpoints import undone_on
 from ._errors import FileFormatError, fault, shown
-from ._saved import BIAS, SavedWeights, extent
+from ._saved import BIAS, SavedLayer, SavedWeights, extent, size_matrices
 from ._source import MAX_BYTES, line_at, read_text, write_text
 from ._transfer import Misfit, Plan, gather
 from ._weights_cpp import CppReader, cpp_text, left_out
@@ -42,12 +43,13 @@ def read_weights(
     saved = (JsonReader if text[start] == "{" else CppReader)(path, max_bytes).read(text)
     if not saved.layers:
         raise fault(path, None, "the file holds no layers.")
+    size_matrices(saved, max_bytes)
     return saved
 
 
 def load_weights(
     net: Network,
-    path: FilePath | SavedWeights,
+    path: FilePath | Mapping[str, SavedLayer],
     *,
     strict: bool = True,
     encoding: str | None = None,
@@ -73,7 +75,7 @@ def load_weights(
     """
     if not isinstance(net, Network):
         raise TypeError(f"load_weights takes a Network and then the path, not {shown(net)} first.")
-    if isinstance(path, SavedWeights):
+    if isinstance(path, Mapping):
         saved, source = _checked(path), "The weights"
     else:
         saved = read_weights(path, encoding=encoding, max_bytes=max_bytes)
@@ -105,7 +107,7 @@ def load_weights(
 
 
 def write_weights(
-    net: Network | SavedWeights,
+    net: Network | Mapping[str, SavedLayer],
     path: FilePath,
     *,
     format: Literal["json", "json-v1", "cpp"] = "json",
@@ -121,7 +123,7 @@ def write_weights(
         format: ``"json"`` for emer/leabra 2, ``"json-v1"`` for emer/leabra 1 (which says ``Prjns``
             for ``Paths``), or ``"cpp"`` for C++ emergent's text.
     """
-    if not isinstance(net, Network | SavedWeights) or not isinstance(path, str | os.PathLike):
+    if not isinstance(net, Network | Mapping) or not isinstance(path, str | os.PathLike):
         raise TypeError(
             "write_weights takes a Network, or what read_weights returned, and then the path; "
             f"not a {type(net).__name__} and a {type(path).__name__}."
@@ -134,8 +136,11 @@ def write_weights(
     write_text(path, cpp_text(saved) if format == "cpp" else json_text(saved, key))
 
 
-def _checked(saved: SavedWeights) -> SavedWeights:
+def _checked(layers: Mapping[str, SavedLayer]) -> SavedWeights:
     """Refuse what could not be read back: a network that has diverged, or content edited amiss."""
+    if not all(isinstance(n, str) and isinstance(x, SavedLayer) for n, x in layers.items()):
+        raise TypeError("Weights must map names to layers like those that read_weights returns.")
+    saved = layers if isinstance(layers, SavedWeights) else SavedWeights(layers=dict(layers))
     if not saved.layers:
         raise ValueError("There are no layers, and so no weights.")
     for name, layer in saved.layers.items():
@@ -143,17 +148,12 @@ def _checked(saved: SavedWeights) -> SavedWeights:
         if BIAS in layer.units and layer.units[BIAS].numel() != layer.size:
             raise ValueError(f"{name}: the biases are not one for each of {layer.size} units.")
         for path in layer.projections:
-            lists = [path.post, path.pre, path.weight, *path.extras.values()]
-            numbers += [*lists[2:], *path.values.values()]
-            if (
-                any(values.shape != (len(path.post),) for values in lists)
-                or (path.post.diff() < 0).any()
-                or (path.post.minimum(path.pre) < 0).any()
-                or extent(path.post) > layer.size
-            ):
+            path._relist()
+            numbers += [path._listed, *path._extras.values(), *path.values.values()]
+            if extent(path._post) > layer.size:
                 raise ValueError(
-                    f"{name}: post, pre and weight from {path.sender!r} must have one value per "
-                    f"synapse, with post rising from 0 to less than {layer.size}."
+                    f"{name}: the weights from {path.sender!r} have {extent(path._post)} receivers, "
+                    f"but the layer's size is {layer.size}."
                 )
         if not all(values.isfinite().all() for values in numbers):
             raise ValueError(f"{name}: the weights into it, or its biases, hold NaN or infinity.")

@@ -191,15 +191,15 @@ def cpp_text(saved: SavedWeights) -> Iterator[str]:
         yield from _tags(layer.metadata)
         yield "<Ug>\n"
         biases = numerals(layer.units.get(BIAS, torch.zeros(layer.size)))
-        rows = [path.rows(layer.size) for path in layer.projections]
+        rows = [path._rows(layer.size) for path in layer.projections]
         for unit, bias in enumerate(biases):
             yield f"<UgUn {unit} {_escape(layer.unit_names.get(unit, ''))}>\n<Un>\n{bias}\n"
             for k, path in enumerate(layer.projections):
                 row = next(rows[k])
                 yield f"<Cg {k} Fm:{_escape(path.sender)}>\n"
                 yield f"<Cn {row.stop - row.start}>\n"
-                columns = [numerals(x[row]) for x in (path.weight, *path.extras.values())]
-                lines = zip(map(str, path.pre[row].tolist()), *columns, strict=True)
+                columns = [numerals(x[row]) for x in (path._listed, *path._extras.values())]
+                lines = zip(map(str, path._pre[row].tolist()), *columns, strict=True)
                 yield "".join(" ".join(line) + "\n" for line in lines) + "</Cn>\n</Cg>\n"
             yield "</Un>\n</UgUn>\n"
         yield "</Ug>\n</Lay>\n"

@@ -184,8 +184,8 @@ def json_text(saved: SavedWeights, paths_key: str) -> Iterator[str]:
             yield ",\n" if k else "\n"
             yield _head(4, From=path.sender, MetaData=path.metadata, MetaValues=path.values)
             yield '\t\t\t\t\t"Rs": ['
-            lists = {"Si": path.pre, "Wt": path.weight, **path.extras}
-            for receiver, row in enumerate(path.rows(layer.size)):
+            lists = {"Si": path._pre, "Wt": path._listed, **path._extras}
+            for receiver, row in enumerate(path._rows(layer.size)):
                 members = ", ".join(
                     f"{json.dumps(key)}: {_list(x[row])}" for key, x in lists.items()
                 )
