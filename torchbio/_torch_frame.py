@@ -224,8 +224,7 @@ class TorchFrame(Frame):
         """A variable's memory and its new value, in shapes that fit."""
         old = part._tensor(variable.name)
         # Gathered values are one per synapse, even if there are just as many synapses as units.
-        gathered = self.gathers and variable.per in ("pre", "post")
-        if (value.shape == old.shape and not gathered) or not value.dim():
+        if (value.shape == old.shape and not self.gathers) or not value.dim():
             return old, value
         if variable.per != "synapse" and not self.gathers:
             view = self.old(part, variable)

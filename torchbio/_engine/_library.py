@@ -42,15 +42,20 @@ def two_to(n):
     else:
         return reinterpret(reinterpret(n + 8388735.0) << 23)
 
+def less_ln2(y, n):
+    # y - n ln 2, with the logarithm in two pieces so that the first product is exact.
+    if is_double(y):
+        return y - n * 0.6931471803691238 - n * 1.9082149292705877e-10
+    else:
+        return y - n * 0.693359375 + n * 2.1219444005469057e-4
+
 def exp_parts(x, minus_one):
     if is_double(x):
         y = min(max(x, -746.0), 710.0)
-        n = round(y * 1.4426950408889634)
-        r = y - n * 0.6931471803691238 - n * 1.9082149292705877e-10
     else:
         y = min(max(x, -104.0), 89.0)
-        n = round(y * 1.4426950408889634)
-        r = y - n * 0.693359375 + n * 2.1219444005469057e-4
+    n = round(y * 1.4426950408889634)
+    r = less_ln2(y, n)
     small = r * exp_series(r)
     half = floor(n * 0.5)
     result = (small + 1.0) * two_to(half) * two_to(n - half)
@@ -69,7 +74,7 @@ def sigmoid(x):
     else:
         y = min(max(-x, -87.0), 89.0)
         n = round(y * 1.4426950408889634)
-        r = y - n * 0.693359375 + n * 2.1219444005469057e-4
+        r = less_ln2(y, n)
         return 1.0 / ((r * exp_series(r) + 1.0) * two_to(n) + 1.0)
 
 def expm1(x):
