@@ -4,8 +4,11 @@ import struct
 import pytest
 import torch
 
+from tests.catalogue import visible_state
 from torchbio._cli import main
+from torchbio._cli._networks import classifier
 from torchbio.io import load_digits
+from torchbio.training import Trainer
 
 
 @pytest.fixture
@@ -52,6 +55,17 @@ def test_a_folder_of_idx_files_is_classified(train, tmp_path):
     digits = load_digits()
     write_idx(tmp_path, "train", digits["input"] * 255, digits["output"])
     assert train(tmp_path, "--epochs", 2)["accuracy"] >= 0.9
+
+
+def test_the_classifier_learns_the_same_on_both_engines():
+    data, states = {name: x[:4] for name, x in load_digits().items()}, []
+    for engine in ("torch", "fused"):
+        net = classifier(data["input"], 10, 1, side=4, trials=4).double()
+        net.engine, start = engine, net["hidden->output"].dense()
+        Trainer(net, progress=False).fit(data)
+        assert net.engine_used == engine and not torch.equal(net["hidden->output"].dense(), start)
+        states.append(visible_state(net))
+    torch.testing.assert_close(*states, rtol=1e-8, atol=1e-10)
 
 
 def test_mistakes_end_with_a_message(train, tmp_path):

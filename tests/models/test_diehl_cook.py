@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchbio as bio
+from tests.catalogue import visible_state
 from torchbio.models import DiehlCookNetwork
 
 DIGITS = bio.io.load_digits()
@@ -49,6 +50,16 @@ def test_weights_and_thresholds_follow_the_recorded_spikes():
         w = (w - 0.0005 * w_max * fall).clamp(min=0)
     torch.testing.assert_close(plastic.dense(), w)
     torch.testing.assert_close(cells.theta, 20 * math.exp(-500 / 1e7) + 0.05 * post.sum(0).double())
+
+
+def test_both_engines_give_the_same_numbers():
+    models = [DiehlCookNetwork((24, 24), 10, seed=1, engine=e).double() for e in ("torch", "fused")]
+    start = models[0].net["input->excitatory"].dense()
+    for model, engine in zip(models, ("torch", "fused"), strict=True):
+        model.fit(IMAGES[:2])
+        assert model.net.engine_used == engine
+    torch.testing.assert_close(*(visible_state(m.net) for m in models), rtol=1e-8, atol=1e-10)
+    assert (models[0].net["input->excitatory"].dense() - start).abs().max() > 0.01
 
 
 def test_only_fit_learns_and_copies_answer_alike():
