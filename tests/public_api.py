@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 import torchbio as bio
-from torchbio._cli._main import _parser
+from torchbio._cli.command import _parser
 
 SNAPSHOT = Path(__file__).with_suffix(".txt")
 PROTOCOLS = {

@@ -4,14 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import inhibition, io, layers, learning, synapses, training
-from ._host import detach_state, reset_state
+from ._core import Part, State, detach_state, reset_state, straight_through
 from ._interchange import to_spiking
-from ._network import Network
-from ._part import Part
-from ._recording import Recording
-from ._settle import Settle
-from ._state import State, straight_through
-from ._unroll import Unroll
+from ._network import Network, Recording, Settle, Unroll
+from ._support.moved import keep_old_names as _keep_old_names
 
 if TYPE_CHECKING:
     from . import analysis, equations, models, plot
@@ -26,6 +22,8 @@ else:
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]
 
+
+_keep_old_names()
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ import torch
 
 import torchbio as bio
 from torchbio import layers
-from torchbio._methods import METHODS
+from torchbio._numerics.integration import METHODS
 from torchbio.layers import LIF, AdEx, LeakyIntegrator, Poisson, RateSource, SpikeTimes
 from torchbio.synapses import OneToOne
 

@@ -6,14 +6,15 @@ import pytest
 import torch
 
 from tests.catalogue import CASES, visible_state
-from torchbio._engine import _replaying, _torch_run
+from torchbio._engine.eager import replaying
+from torchbio._engine.eager import run as torch_run
 from torchbio.training import Trainer
 
 
 @pytest.fixture
 def both_ways(monkeypatch):
     """Call a function with replaying off and on. Also tells how many steps were shortened."""
-    shorten, shortened = _replaying.shorten, []
+    shorten, shortened = replaying.shorten, []
 
     def counted(*args, **kwargs):
         shortened.append(args)
@@ -22,11 +23,11 @@ def both_ways(monkeypatch):
     def run(function):
         results = []
         for least in (math.inf, 1):
-            monkeypatch.setattr(_torch_run, "_REPLAY_FROM", least)
+            monkeypatch.setattr(torch_run, "_REPLAY_FROM", least)
             results.append(function())
         return *results, len(shortened)
 
-    monkeypatch.setattr(_replaying, "shorten", counted)
+    monkeypatch.setattr(replaying, "shorten", counted)
     return run
 
 

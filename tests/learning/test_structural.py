@@ -8,7 +8,7 @@ from torch.distributions import Uniform
 
 import torchbio as bio
 from tests.rigs import PRESENT, Given, Rig, activity
-from torchbio._engine._jit import compile_kernel
+from torchbio._engine.llvm.jit import compile_kernel
 from torchbio.layers import LeabraLayer
 from torchbio.learning import STDP, XCAL, HebbianGrowth, Turnover
 from torchbio.synapses import FixedProbability, GrowthRule, Projection

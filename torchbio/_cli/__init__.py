@@ -1,5 +1,5 @@
 """The ``torchbio`` command."""
 
-from ._main import main
+from .command import main
 
 __all__ = ["main"]

@@ -1,9 +1,9 @@
 """The two engines. They run scripts of operations, and know no model by name."""
 
-from . import _operations  # noqa: F401  It gives symbols their operations.
-from ._control import Control
-from ._replaying import is_hooked
-from ._runner import Runner
-from ._symbols import Unfusable
+from .control import Control
+from .eager.replaying import is_hooked
+from .graph import operations  # noqa: F401  It gives symbols their operations.
+from .graph.symbols import Unfusable
+from .runner import Runner
 
 __all__ = ["Control", "Runner", "Unfusable", "is_hooked"]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._errors import check_count
-from .._random import new_seed
-from .._variables import as_tensor
+from .._core import as_tensor
+from .._numerics.random import new_seed
+from .._support.errors import check_count
 
 _PREDICTED, _FLOOR = 1e-9, 1e-12  # Sums of squares that count as nothing.
 

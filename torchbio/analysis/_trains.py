@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._variables import as_tensor
+from .._core import as_tensor
 
 
 @dataclass(frozen=True)

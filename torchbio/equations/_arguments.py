@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import check_choice, suggest
+from .._support.errors import check_choice, suggest
 from ._source import MAX_LENGTH, EquationError
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")

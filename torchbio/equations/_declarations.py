@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from .._errors import suggest
-from .._methods import METHODS
+from .._numerics.integration import METHODS
+from .._support.errors import suggest
 from ._algebra import differentials
 from ._meaning import TYPES
 from ._parser import Flag, Statement

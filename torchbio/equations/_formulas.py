@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._state import State
+from .._core import State
 from ._tree import Node, Read, own
 from ._vocabulary import OPERATIONS
 

@@ -11,13 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._construction import optional_part
-from .._errors import check_choice
-from .._state import State, straight_through
-from .._variables import Constant, Shape
+from .._core import Constant, Shape, State, optional_part, straight_through
+from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
-from ..layers._rate import Rates
-from ..layers._spiking import Spikes
+from ..layers._rate.cells import Rates
+from ..layers._spiking.base import Spikes
 from ._declarations import GLOBAL, LOCAL
 from ._formulas import Scope, flatten, pool
 from ._members import DTYPES, LONG_AGO, FromText

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._errors import suggest
+from .._support.errors import suggest
 from ._parser import LARGEST_WHOLE, SUMS, Statement
 from ._source import MAX_DEPTH, MAX_OPERATIONS, EquationError, Span
 from ._tree import KEPT_SUM, Node, number, own, read

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 
-from .._errors import suggest
-from .._part import Part
-from .._variables import Variable, as_tensor
+from .._core import Part, Variable, as_tensor
+from .._support.errors import suggest
 from ._declarations import GLOBAL, Declaration
 from ._model import Model
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import suggest
+from .._support.errors import suggest
 from ._algebra import check_linear, mark_derivative, solve_for_derivative
 from ._declarations import (
     GLOBAL,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._variables import Constant, Shape
+from .._core import Constant, Shape
 from ..layers import Layer
 from ._arguments import Parameters, Text, as_texts, refuse_arguments
 from ._declarations import LOCAL

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._methods import Derivatives, integrate
+from .._numerics.integration import Derivatives, integrate
 from ._formulas import Formula, Scope, flatten
 from ._model import SENT, Model, Update
 from ._source import MAX_IMPLICIT

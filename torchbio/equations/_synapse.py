@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from .._errors import check_choice
+from .._support.errors import check_choice
 from ..synapses import SynapseModel
 from ._arguments import Parameters, Text, as_texts, refuse_arguments
 from ._members import check_names

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import suggest
-from .._state import State
+from .._core import State
+from .._support.errors import suggest
 from ..synapses import Projection, SynapseModel
 from ._declarations import GLOBAL, LOCAL, POST
 from ._formulas import Scope, pool
@@ -217,7 +217,7 @@ class TextSynapse(FromText, SynapseModel):
         if source != "pre" or pooling:
             return self._load(s, what)
         if self._ends[source, name] == "output":
-            return s._frame.host._due(s) if ahead else s.arrived
+            return s._frame.component._due(s) if ahead else s.arrived
         now = self._load(s, what)
         if name not in self._rings:
             return now

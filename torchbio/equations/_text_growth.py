@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._state import State
+from .._core import State
 from ..synapses import GrowthRule
 from ._formulas import Scope, flatten
 from ._model import Model

@@ -5,10 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._alone import call_alone
-from .._part import Part
-from .._state import State
-from .._variables import Geometry
+from .._core import Geometry, Part, State, call_alone
 
 
 class Inhibition(Part):

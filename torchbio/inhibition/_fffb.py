@@ -3,9 +3,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._lesions import living_mean
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State, living_mean
 from ._base import Inhibition
 
 

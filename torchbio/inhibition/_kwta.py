@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant, Geometry, as_tensor
+from .._core import Constant, Geometry, State, as_tensor
 from ._base import Inhibition
 
 # For use outside a layer.

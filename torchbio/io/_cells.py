@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ._errors import FileFormatError, fault, shown
 from ._source import LINE_END, line_at
 

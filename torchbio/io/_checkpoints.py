@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _ranks
-from .._files import FilePath, write_atomically
-from .._snapshot import capture, restore
+from .._core import capture, restore
+from .._support import ranks
+from .._support.files import FilePath, write_atomically
 from ._errors import FileFormatError
 
 _FORMAT = "torchbio checkpoint"
@@ -98,7 +98,7 @@ def save_checkpoint(owner: Any, path: FilePath) -> None:
     for a trainer its epoch, place in the shuffle, hooks' state and history. Of several processes,
     only the first writes.
     """
-    if _ranks.rank() > 0:
+    if ranks.rank() > 0:
         return
     content = _gather(owner)
     stored = {

@@ -1,4 +1,4 @@
-from .._files import FilePath
+from .._support.files import FilePath
 
 
 class FileFormatError(ValueError):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ._errors import fault
 from ._source import MAX_BYTES, opened, take, too_large
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ._cells import read_grid
 from ._errors import fault
 from ._header import read_header

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from .._files import FilePath
-from .._recording import FORMAT, INDEX, VERSION, Chunk, Recording
+from .._network import FORMAT, INDEX, VERSION, Chunk, Recording
+from .._support.files import FilePath
 from ._errors import FileFormatError
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ..synapses import Pattern
-from ..synapses._connections import Connections
-from ..synapses._patterns import Ends
+from ..synapses._patterns.basic import Ends
+from ..synapses._patterns.connections import Connections
 from ._errors import fault, shown
 from ._source import MAX_BYTES, too_large
 

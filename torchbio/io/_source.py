@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from .._files import FilePath, write_atomically
+from .._support.files import FilePath, write_atomically
 from ._errors import FileFormatError, fault
 
 MAX_BYTES = 1 << 28

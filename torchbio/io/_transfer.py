@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import suggest
+from .._core import Context, StepValues
 from .._network import Network
-from .._script import Bus, Context
+from .._support.errors import suggest
 from ..layers import Layer, LeabraLayer
 from ..synapses import Projection
 from ._errors import shown
@@ -195,7 +195,7 @@ class Plan:
             expected.assume(minus, plus)
         with torch.no_grad():
             for projection in self.net.projections.values():
-                projection._run(projection._scale_stages(Context()), Bus(False))
+                projection._run(projection._scale_stages(Context()), StepValues(False))
 
 
 def _setting(layer: Layer, entry: SavedLayer, name: str) -> float | None:

@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Literal
 
-from .._errors import check_choice
-from .._files import FilePath
 from .._network import Network
+from .._support.errors import check_choice
+from .._support.files import FilePath
 from ..layers import LeabraLayer
 from ._checkpoints import undone_on
 from ._errors import FileFormatError, fault, shown

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import torch
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ._errors import FileFormatError, fault, shown
 from ._saved import BIAS, Gathered, SavedLayer, SavedWeights, check_index, numerals
 from ._source import LINE_END, too_large

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._files import FilePath
+from .._support.files import FilePath
 from ._errors import FileFormatError, fault, shown
 from ._saved import Gathered, SavedLayer, SavedProjection, SavedWeights, check_index, numerals
 from ._source import line_at

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import FilePath
-from .._variables import as_tensor
+from .._core import as_tensor
+from .._support.files import FilePath
 from ._cells import guard, quote
 from ._header import DAMAGED_INDEX, indices
 from ._saved import numerals

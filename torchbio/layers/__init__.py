@@ -1,20 +1,7 @@
 """What a neuron does."""
 
-from ._activations import ConvolvedXX1, NoisyXX1
-from ._adex import AdEx
-from ._averages import (
-    ExpectedActivity,
-    LongTermAverage,
-    LongTermAverage80,
-    LongTermAverage82,
-    RunningAverages,
-)
 from ._balloon import Balloon
-from ._basal_ganglia import GatedLayer, MaintenanceLayer, MatrixLayer, ModulatedLayer, ThalamicGate
 from ._base import Layer
-from ._clamping import HardClamp, SoftClamp
-from ._context import ContextLayer
-from ._deep import PulvinarLayer, SuperficialLayer
 from ._dopamine import (
     Dopamine,
     PVLVDopamine,
@@ -24,20 +11,35 @@ from ._dopamine import (
     TDDopamine,
 )
 from ._encoders import LatencyEncoder, PopulationEncoder, RateEncoder
-from ._frames import Frames
-from ._hodgkin_huxley import HodgkinHuxley
 from ._integrators import IF, Integrator
 from ._intrinsic import AdaptiveThreshold
-from ._izhikevich import Izhikevich
-from ._leabra import LeabraLayer
-from ._leabra_membranes import (
+from ._leabra.activations import ConvolvedXX1, NoisyXX1
+from ._leabra.averages import (
+    ExpectedActivity,
+    LongTermAverage,
+    LongTermAverage80,
+    LongTermAverage82,
+    RunningAverages,
+)
+from ._leabra.basal_ganglia import (
+    GatedLayer,
+    MaintenanceLayer,
+    MatrixLayer,
+    ModulatedLayer,
+    ThalamicGate,
+)
+from ._leabra.clamping import HardClamp, SoftClamp
+from ._leabra.context import ContextLayer
+from ._leabra.deep import PulvinarLayer, SuperficialLayer
+from ._leabra.layer import LeabraLayer
+from ._leabra.membranes import (
     DualMembrane,
     LeabraMembrane,
     LinearUnits,
     SimpleMembrane,
     SpikingMembrane,
 )
-from ._leabra_options import (
+from ._leabra.options import (
     AdaptationCurrent,
     BiasLearning,
     LeabraAdaptation,
@@ -46,19 +48,12 @@ from ._leabra_options import (
     SodiumGatedPotassium,
     VesicleRelease,
 )
-from ._lif import LIF
-from ._pynn import (
-    EIF_cond_alpha_isfa_ista,
-    EIF_cond_exp_isfa_ista,
-    HH_cond_exp,
-    IF_cond_alpha,
-    IF_cond_exp,
-    IF_curr_alpha,
-    IF_curr_exp,
-)
-from ._rate import FiringRate, LeakyIntegrator, RateLayer
-from ._rate_sources import RateSource, TimedArray
-from ._reservoir import Decorrelator, LeakyRate, Perturbations, Readout
+from ._leabra.theta import ThetaLayer
+from ._leabra.values import MotorForceLayer, ScalarValueLayer, TwoDValueLayer
+from ._rate.cells import FiringRate, LeakyIntegrator, RateLayer
+from ._rate.frames import Frames
+from ._rate.reservoir import Decorrelator, LeakyRate, Perturbations, Readout
+from ._rate.sources import RateSource, TimedArray
 from ._shapes import (
     AlphaFunction,
     ExponentialDecay,
@@ -67,9 +62,22 @@ from ._shapes import (
     Instantaneous,
     MagnesiumBlock,
 )
-from ._spike_sources import CorrelatedSpikes, Poisson, SpikeTimes
-from ._spiking import SpikingLayer
-from ._surrogates import (
+from ._spiking.adex import AdEx
+from ._spiking.base import SpikingLayer
+from ._spiking.hodgkin_huxley import HodgkinHuxley
+from ._spiking.izhikevich import Izhikevich
+from ._spiking.lif import LIF
+from ._spiking.pynn import (
+    EIF_cond_alpha_isfa_ista,
+    EIF_cond_exp_isfa_ista,
+    HH_cond_exp,
+    IF_cond_alpha,
+    IF_cond_exp,
+    IF_curr_alpha,
+    IF_curr_exp,
+)
+from ._spiking.sources import CorrelatedSpikes, Poisson, SpikeTimes
+from ._spiking.surrogates import (
     ArctanSurrogate,
     BoxSurrogate,
     FastSigmoidSurrogate,
@@ -77,9 +85,7 @@ from ._surrogates import (
     Surrogate,
     TriangleSurrogate,
 )
-from ._theta import ThetaLayer
-from ._threshold import SpikeSource, ThresholdNeuron
-from ._values import MotorForceLayer, ScalarValueLayer, TwoDValueLayer
+from ._spiking.threshold import SpikeSource, ThresholdNeuron
 
 __all__ = [
     "IF",

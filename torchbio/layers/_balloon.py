@@ -3,9 +3,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._errors import check_choice
-from .._state import State
-from .._variables import Constant, Shape
+from .._core import Constant, Shape, State
+from .._support.errors import check_choice
 from ._base import Layer
 
 _LEAST = 0.01  # Flows, volume and content are kept above this, where the equations divide by them.

@@ -8,15 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._construction import overrides
-from .._errors import check_choice
-from .._inputs import as_rows
-from .._lesions import Lesionable
-from .._random import derive_seed
-from .._script import Bus, Context, Operation, Stage, Tape, Tick
-from .._state import State
-from .._variables import Shape, as_shape, layer_geometry
-from .._view import View
+from .._core import (
+    Context,
+    Lesionable,
+    MethodCall,
+    Operation,
+    RowCursor,
+    Shape,
+    State,
+    StepValues,
+    Tick,
+    View,
+    as_rows,
+    as_shape,
+    layer_geometry,
+    overrides,
+)
+from .._numerics.random import derive_seed
+from .._support.errors import check_choice
 
 ROLES = ("input", "hidden", "target")
 
@@ -182,12 +191,12 @@ class Layer(Lesionable):
         self.step(s)
 
     def _stages(self, method: str, context: Context) -> list[Operation]:
-        stages: list[Operation] = []
+        calls: list[Operation] = []
         if method == "step" or overrides(self, Layer, method):
-            stages.append(Stage(self, "_step" if method == "step" else method, context))
-        if "intact" in self._variables and (stages or method == "emit"):
-            stages.append(Stage(self, "_silence", Context()))
-        return stages
+            calls.append(MethodCall(self, "_step" if method == "step" else method, context))
+        if "intact" in self._variables and (calls or method == "emit"):
+            calls.append(MethodCall(self, "_silence", Context()))
+        return calls
 
     def _steps_unattended(self) -> int | None:
         """After how many steps a run must call ``_begin`` again, if it must."""
@@ -222,21 +231,23 @@ class Layer(Lesionable):
         if any(size != batch for size in sizes):
             raise ValueError(f"{self._label}: the inputs have different batch sizes, {sizes}.")
         self._check_batch(batch)
-        bus = Bus(torch.is_grad_enabled() and self._wants_grad([t for t, _ in given.values()]))
+        step_values = StepValues(
+            torch.is_grad_enabled() and self._wants_grad([t for t, _ in given.values()])
+        )
         context = Context()
         for name, (tensor, _) in given.items():
             rows = tensor.to(model.device, model.dtype).expand(batch, *self.shape)
             if name == "ext":
-                context.driven[self._key] = Tape(rows[None])
+                context.driven[self._key] = RowCursor(rows[None])
             else:
-                bus.deliver(self._key, name, rows)
-        self._begin(batch, bus.wants_grad)
+                step_values.deliver(self._key, name, rows)
+        self._begin(batch, step_values.wants_grad)
         for operation in (
             *self._stages("emit", context),
             *self._stages("step", context),
             Tick([self]),
         ):
-            operation.run(bus)
+            operation.run(step_values)
         output = self._output()
         return output[0] if given and not sizes and batch == 1 else output
 

@@ -10,12 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._construction import optional_part
-from .._errors import suggest
-from .._methods import Values, check_method, integrate
-from .._part import Part
-from .._state import State
-from .._variables import Constant, Shape
+from .._core import Constant, Part, Shape, State, optional_part
+from .._numerics.integration import Values, check_method, integrate
+from .._support.errors import suggest
 from ._base import Layer
 from ._intrinsic import AdaptiveThreshold
 from ._shapes import InputShape

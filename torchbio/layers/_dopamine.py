@@ -14,8 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant, Shape
+from .._core import Constant, Shape, State
 from ._base import Layer
 
 

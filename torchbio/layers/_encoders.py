@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._errors import check_count
-from .._state import straight_through
+from .._core import straight_through
+from .._support.errors import check_count
 
 
 def _real(x: Tensor) -> Tensor:

@@ -6,11 +6,10 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from .._errors import check_choice
-from .._state import State
-from .._variables import Constant, Shape
-from ._rate import RateLayer, Rates
-from ._spiking import SpikingLayer
+from .._core import Constant, Shape, State
+from .._support.errors import check_choice
+from ._rate.cells import RateLayer, Rates
+from ._spiking.base import SpikingLayer
 
 
 class IF(SpikingLayer):

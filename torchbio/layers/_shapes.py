@@ -9,13 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._alone import call_alone
-from .._construction import optional_part
-from .._errors import check_choice
-from .._methods import METHODS, integrate
-from .._part import Part
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, Part, State, call_alone, optional_part
+from .._numerics.integration import METHODS, integrate
+from .._support.errors import check_choice
 
 
 class InputShape(Part):

@@ -1,7 +1,6 @@
 """Learning rules: local, in place, and without gradients."""
 
 from ._base import Rule
-from ._chl import CHL, CPCA, TraceHebb
 from ._dopamine import DopamineHebb, GatingTrace, RescorlaWagner, TemporalDifference
 from ._dynamics import (
     AdaptiveMoments,
@@ -10,13 +9,15 @@ from ._dynamics import (
     RewardedDynamics,
     SupervisedDynamics,
 )
-from ._fast_weights import FastSlowWeights, TransientWeights
 from ._fluctuation import FluctuationHebbian
 from ._hebbian import BCM, IBCM, Covariance, DopamineCovariance, Hebb, Oja, RateRule
+from ._leabra.chl import CHL, CPCA, TraceHebb
+from ._leabra.fast_weights import FastSlowWeights, TransientWeights
+from ._leabra.theta import ThetaXCAL
+from ._leabra.xcal import XCAL, LeabraRule
 from ._least_squares import LMS, InverseCorrelation
 from ._stdp import STDP, RewardSTDP, TripletSTDP
 from ._structural import HebbianGrowth, Turnover
-from ._theta import ThetaXCAL
 from ._update import (
     ContrastEnhancement,
     LinearWeightBalance,
@@ -26,7 +27,6 @@ from ._update import (
     SynapseNormalisation,
     WeightBalance,
 )
-from ._xcal import XCAL, LeabraRule
 
 __all__ = [
     "BCM",

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._alone import check_free
-from .._part import Part
+from .._core import Part, check_free
 from ..synapses import Projection
 from ..synapses._parts import RuleContract
 
@@ -41,46 +40,46 @@ class Rule(RuleContract):
             reward: For a rule that takes one: a number, or one per row. It holds for this call.
             dt: The step in ms. It is 1 until it is given.
         """
-        host = self._host_for(weight)
-        if dt is not None and dt != host._chosen_dt:
-            host._take_dt(dt, "that of this call")
+        component = self._host_for(weight)
+        if dt is not None and dt != component._chosen_dt:
+            component._take_dt(dt, "that of this call")
         if reward is not None:
             if "reward" not in self._variables:
                 raise ValueError(f"A reward was given, but {type(self).__name__} takes none.")
             self.reward = reward.detach() if isinstance(reward, Tensor) else reward
-        host.set_weight(weight)
+        component.set_weight(weight)
         try:
-            host.learn(pre, post)
+            component.learn(pre, post)
         finally:
             if reward is not None:
                 self.reward = 0.0
         with torch.no_grad():
-            return weight.copy_(host.weight)
+            return weight.copy_(component.weight)
 
     def _host_for(self, weight: Tensor) -> Projection:
         check_free(self)
         kind = type(self).__name__
         if weight.dim() != 2:
             raise ValueError(f"{kind}: weight must be [post, pre], not {tuple(weight.shape)}.")
-        host: Projection | None = self.__dict__.get("_own_host")
-        if host is None:
-            host = Projection(weight.shape[1], weight.shape[0], name=kind)
-            host.to(weight.device, weight.dtype).train(self.training)
-            host.set_weight(weight)
-            host.rule = self
-            self.__dict__["_own_host"] = host
+        component: Projection | None = self.__dict__.get("_own_host")
+        if component is None:
+            component = Projection(weight.shape[1], weight.shape[0], name=kind)
+            component.to(weight.device, weight.dtype).train(self.training)
+            component.set_weight(weight)
+            component.rule = self
+            self.__dict__["_own_host"] = component
             for name, value in self.__dict__.pop("_waiting", {}).items():
-                part, own = host._find("rule.", name)
+                part, own = component._find("rule.", name)
                 part._set_state(own, value)
-        if weight.shape != host.weight.shape:
+        if weight.shape != component.weight.shape:
             raise ValueError(
-                f"{kind} keeps its state for a weight of shape {tuple(host.weight.shape)}, not "
+                f"{kind} keeps its state for a weight of shape {tuple(component.weight.shape)}, not "
                 f"{tuple(weight.shape)}. Make one rule for each matrix."
             )
-        if (host.weight.device, host.weight.dtype) != (weight.device, weight.dtype):
-            host.to(weight.device, weight.dtype)
-        host.training = self.training
-        return host
+        if (component.weight.device, component.weight.dtype) != (weight.device, weight.dtype):
+            component.to(weight.device, weight.dtype)
+        component.training = self.training
+        return component
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A lone rule has no state before its first call shows it the weights.

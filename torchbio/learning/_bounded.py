@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._construction import optional_part
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State, optional_part
 from ._base import Rule
 from ._update import SoftBounds
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State
 from ._base import Rule
+from ._leabra.xcal import LeabraRule
 from ._update import SoftBounds
-from ._xcal import LeabraRule
 
 
 class RescorlaWagner(Rule):

@@ -11,12 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._construction import optional_part
-from .._errors import check_choice
-from .._part import Part
-from .._state import State
-from .._variables import Constant
-from ..synapses._dynamic import CONSTANTS, DynamicSynapse
+from .._core import Constant, Part, State, optional_part
+from .._support.errors import check_choice
+from ..synapses._dynamics.dynamic import CONSTANTS, DynamicSynapse
 from ._base import Rule
 from ._bounded import Modulated
 
@@ -173,7 +170,7 @@ class DynamicsRule(Rule):
                 s[f"_{kind}_{name}"] = 0.0
 
     def learn(self, s: State) -> None:
-        synapse = s._frame.host.synapse
+        synapse = s._frame.component.synapse
         constants, rows = s[synapse], self.is_active(s)
         for name in self._learns:
             scale, active = s[f"{name}_scale"], rows

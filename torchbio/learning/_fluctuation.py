@@ -3,9 +3,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._errors import check_count
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State
+from .._support.errors import check_count
 from ._base import Rule
 
 

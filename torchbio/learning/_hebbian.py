@@ -8,8 +8,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State
 from ._bounded import BoundedRule, Modulated
 from ._update import SoftBounds
 
@@ -56,7 +55,7 @@ class RateRule(BoundedRule):
         return s.post.output if self._declared_per[name] == "post" else self._pre_rate(s)
 
     def _pre_rate(self, s: State) -> Tensor:
-        rate: Tensor = s._frame.host._due(s)
+        rate: Tensor = s._frame.component._due(s)
         return rate
 
     def _kept_per(self, per: str) -> list[str]:

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State
 from ._base import Rule
 
 

@@ -7,8 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, State
 from ._bounded import BoundedRule, Modulated
 from ._update import SoftBounds
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._state import State
+from .._core import State
 from ..synapses import GrowthRule
 
 _DRAWS = 64  # Rounds of drawing for free pairs, after which those that are left are listed.

@@ -5,9 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._part import Part
-from .._state import State
-from .._variables import Constant
+from .._core import Constant, Part, State
 
 
 class Normalisation(Part):

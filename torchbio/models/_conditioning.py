@@ -73,13 +73,13 @@ def conditioning(
                 f"conditioning: {kind!r} is no episode. Write cues from {letters!r}, then + or -, "
                 "as in 'A+', 'AB-' or 'B>A-'."
             )
-        for earlier, stage in enumerate(reversed(kind[:-1].split(">"))):
+        for earlier, call in enumerate(reversed(kind[:-1].split(">"))):
             start, elapsed = onset - earlier * delay, torch.arange(delay + (earlier == 0))
             if start < 0:
                 raise ValueError(
                     f"conditioning: {kind!r} needs an onset of {onset - start} or more."
                 )
-            for cue in stage:
+            for cue in call:
                 timing[n, start + elapsed, letters.index(cue), elapsed] = 1
         us[n, onset + delay] = reward * kind.endswith("+")
     generator = None if seed is None else torch.Generator().manual_seed(seed)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._state import State
+from .._core import State
 from ..layers import Layer
 from ..learning import Rule
 from ..synapses import GrowthRule, SynapseModel

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._errors import suggest
-from .._state import State
+from .._core import State
+from .._support.errors import suggest
 
 Amount = float | Callable[[State], Tensor]
 

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._errors import check_count
+from .._core import Shape, State, as_tensor
 from .._network import Network
-from .._state import State
-from .._variables import Shape, as_tensor
+from .._support.errors import check_count
 from ..layers import LIF, AdaptiveThreshold, ExponentialDecay, Poisson
 from ..learning import Rule
 from ..synapses import OneToOne

@@ -2,8 +2,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._core import Constant
 from .._network import Network
-from .._variables import Constant
 from ..layers import SpikeSource, ThresholdNeuron
 from ..learning import Rule
 from ..synapses import DynamicSynapse, OneToOne, SynapseModel

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch.distributions import Uniform
 
-from .._network import Network
-from .._schedule import Phase, Schedule
+from .._network import Network, Phase, Schedule
 from ..inhibition import FFFB
 from ..layers import ExpectedActivity, LeabraLayer, ThetaLayer
 from ..learning import CHL, ThetaXCAL

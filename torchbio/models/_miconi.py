@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, Uniform
 
-from .._host import reset_state
+from .._core import reset_state
 from .._network import Network
 from ..layers import AdaptiveThreshold, LeakyIntegrator, Perturbations, RateSource
 from ..learning import FluctuationHebbian

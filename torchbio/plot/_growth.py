@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import check_count, suggest
+from .._support.errors import check_count, suggest
 from ._axes import axes, plain
 
 if TYPE_CHECKING:

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import _grids
-from .._network import Network
-from .._variables import as_tensor
-from .._view import View
+from .._core import View, as_tensor
+from .._network import Network, grids
 from ..layers import Layer
 from ..synapses import Projection
 from ._axes import axes, plain
@@ -53,7 +51,7 @@ def activity(
         values, title = torch.atleast_2d(as_tensor("activity: source", source)), ""
         if not values.numel():
             raise ValueError(f"activity: values of shape {tuple(values.shape)} are empty.")
-    ax = _show(_grids.activity_grid(values, tuple(values.shape[1:])), ax, name or "", style)
+    ax = _show(grids.activity_grid(values, tuple(values.shape[1:])), ax, name or "", style)
     ax.set(title=plain(title), xticks=[], yticks=[])
     return ax
 
@@ -78,7 +76,7 @@ def receptive_fields(
     projection: Projection, *, most: int = 100, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """The weights into each of the first ``most`` receivers, in the senders' shape."""
-    ax = _show(_grids.receptive_fields(projection, most), ax, "weight", style)
+    ax = _show(grids.receptive_fields(projection, most), ax, "weight", style)
     ax.set(title=plain(projection._label), xticks=[], yticks=[])
     return ax
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._recording import Recording
+from .._network import Recording
 from ._axes import axes, plain
 
 if TYPE_CHECKING:

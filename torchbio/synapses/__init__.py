@@ -1,13 +1,13 @@
 """Projections, their connection patterns, and the dynamics of synapses."""
 
-from ._connections import Connections
-from ._convolution import AveragePooling, Convolution, MaxPooling
-from ._distance_patterns import DifferenceOfGaussians, Gaussian
-from ._dynamic import DynamicSynapse
+from ._convolution.patterns import AveragePooling, Convolution, MaxPooling
+from ._dynamics.dynamic import DynamicSynapse
+from ._dynamics.phase_gain import PhaseGain
+from ._dynamics.short_term import TsodyksMarkram
+from ._dynamics.special import Marker, Relay, TrialDepression
 from ._growth import GrowthRule
-from ._matrix_patterns import FromMatrix, FromSparse
 from ._parts import SynapseModel
-from ._patterns import (
+from ._patterns.basic import (
     AllToAll,
     Ends,
     FixedNumberPost,
@@ -17,12 +17,12 @@ from ._patterns import (
     OneToOne,
     Pattern,
 )
-from ._phase_gain import PhaseGain
-from ._projection import Projection
+from ._patterns.connections import Connections
+from ._patterns.distance import DifferenceOfGaussians, Gaussian
+from ._patterns.matrix import FromMatrix, FromSparse
+from ._patterns.topographic import PoolToPool, Topographic
+from ._projection.projection import Projection
 from ._scaling import NetInputScaling
-from ._short_term import TsodyksMarkram
-from ._special import Marker, Relay, TrialDepression
-from ._topographic import PoolToPool, Topographic
 
 __all__ = [
     "AllToAll",

@@ -9,12 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._construction import overrides
-from .._part import Part
-from .._random import keyed_uniform
-from .._script import Bus, Context, Stage
-from .._state import State
-from .._variables import Variable
+from .._core import Context, MethodCall, Part, State, StepValues, Variable, overrides
+from .._numerics.random import keyed_uniform
 from ._parts import RuleContract
 from ._synapse_frame import SynapseFrame
 
@@ -121,9 +117,9 @@ class GrowthRule(RuleContract):
         return s.mean(chance.to(s.dt.dtype), "batch")
 
     def _frame(self, kind: type[SynapseFrame], method: str) -> Any:
-        projection, bus = self._projection, Bus(False)
-        bus.given = {} if projection._growing is None else projection._growing.given
-        return kind(Stage(projection, method, Context(), "synapse"), bus)
+        projection, step_values = self._projection, StepValues(False)
+        step_values.given = {} if projection._growing is None else projection._growing.given
+        return kind(MethodCall(projection, method, Context(), "synapse"), step_values)
 
     def _drawn(self, chance: Tensor, keys: np.ndarray, stream: int) -> np.ndarray:
         return (self.uniform(keys, stream) < chance.cpu()).numpy()
@@ -176,8 +172,8 @@ class _PairFrame(SynapseFrame):
 
     senders: slice
 
-    def __init__(self, stage: Stage, bus: Bus) -> None:
-        super().__init__(stage, bus)
+    def __init__(self, call: MethodCall, step_values: StepValues) -> None:
+        super().__init__(call, step_values)
         self.rank, self.gathers = 2, False
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
@@ -209,7 +205,7 @@ class _PairFrame(SynapseFrame):
             raise ValueError(f"{self.geometry.label}: creating can add up only over the batch.")
 
     def extent(self) -> tuple[int, ...]:
-        return self.host._post.size, self.senders.stop - self.senders.start
+        return self.component._post.size, self.senders.stop - self.senders.start
 
     def noise(self, seed: Tensor, tick: Tensor, stream: int, batched: bool) -> Tensor:
         return super().noise(seed + self.senders.start, tick, stream, batched)

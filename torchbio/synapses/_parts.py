@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._construction import overrides
-from .._part import Part
-from .._state import State
-from .._variables import Geometry
+from .._core import Geometry, Part, State, overrides
 
 
 class SynapticPart(Part):

@@ -12,47 +12,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._frame import NEUTRAL, SYNAPSE_GROUPS
-from .._part import Part
-from .._script import Bus, Stage
-from .._torch_frame import TorchFrame
-from .._variables import Variable
+from .._core import NEUTRAL, SYNAPSE_GROUPS, MethodCall, Part, StepValues, TorchFrame, Variable
 
 _SIDES = {"senders": "post", "receivers": "pre"}
 _SCATTERS = {"sum": "sum", "max": "amax", "min": "amin"}
 
 
 class SynapseFrame(TorchFrame):
-    def __init__(self, stage: Stage, bus: Bus) -> None:
-        super().__init__(stage, bus)
+    def __init__(self, call: MethodCall, step_values: StepValues) -> None:
+        super().__init__(call, step_values)
         self.gathers = self.over == "synapse" and self.rank == 1
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
         if self.gathers and per in ("pre", "post"):
-            return tensor.index_select(-1, self.host._unit_of(per))
+            return tensor.index_select(-1, self.component._unit_of(per))
         return super().view(tensor, per)
 
     def unview(self, value: Tensor, part: Part, variable: Variable, old: Tensor) -> Tensor:
         each_synapse = value.shape[-1:] == self.extent()
         if self.gathers and variable.per in ("pre", "post") and each_synapse:
             # A unit without synapses has no value among these, and keeps its old one.
-            units = self.host._unit_of(variable.per).expand(*old.shape[:-1], -1)
+            units = self.component._unit_of(variable.per).expand(*old.shape[:-1], -1)
             return old.scatter_reduce(-1, units, value.expand_as(units), "amax", include_self=False)
         return super().unview(value, part, variable, old)
 
     def load(self, part: Part, variable: Variable) -> Tensor:
-        if part is self.host and variable.name == "weight" and self.bus.wants_grad:
-            weight: Tensor = self.host._weight_for_graph()
+        if part is self.component and variable.name == "weight" and self.step_values.wants_grad:
+            weight: Tensor = self.component._weight_for_graph()
             return weight
         return super().load(part, variable)
 
     def load_end(self, end: str, name: str) -> Tensor:
-        view: Any = getattr(self.host, "_" + end)
+        view: Any = getattr(self.component, "_" + end)
         key = f"{end}.{name}"
-        if key not in self.bus.given and name in ("output", "signal"):
+        if key not in self.step_values.given and name in ("output", "signal"):
             key = f"{end}.{'signal' if name == 'output' else 'output'}"
-        if key in self.bus.given:
-            values = self.bus.given[key]
+        if key in self.step_values.given:
+            values = self.step_values.given[key]
         elif view.layer is None:
             raise ValueError(
                 f"{self.geometry.label} has no layer to read {end}.{name} from, so pass it in."
@@ -62,11 +58,11 @@ class SynapseFrame(TorchFrame):
         return values if values.dim() == 0 else self.view_end(values, end)
 
     def view_end(self, values: Tensor, end: str) -> Tensor:
-        shared = values.shape[-1] != getattr(self.host, "_" + end).size
+        shared = values.shape[-1] != getattr(self.component, "_" + end).size
         return self.view(values[..., 0], "projection") if shared else self.view(values, end)
 
     def total(self, name: str) -> Tensor:
-        terms = [getattr(sibling, name) for sibling in self.host._siblings(name)]
+        terms = [getattr(sibling, name) for sibling in self.component._siblings(name)]
         total: Tensor = sum(terms[1:], terms[0])
         return total
 
@@ -85,7 +81,7 @@ class SynapseFrame(TorchFrame):
             folded: Tensor = getattr(padded, _SCATTERS[how])(-1, keepdim=True)
             return folded
         start = x.new_full((*x.shape[:-1], *self.geometry.shapes[side]), NEUTRAL[how])
-        units = self.host._unit_of(side).expand_as(x)
+        units = self.component._unit_of(side).expand_as(x)
         return self.view(start.scatter_reduce(-1, units, x, _SCATTERS[how]), side)
 
     def mean_product(self, post: Tensor, pre: Tensor) -> Tensor:
@@ -106,7 +102,7 @@ class SynapseFrame(TorchFrame):
 
     def amounts(self) -> list[tuple[str, Tensor]]:
         gate = self.gate
-        self.gate = None if self.stage.method == "_send" else gate
+        self.gate = None if self.call.method == "_send" else gate
         amounts = super().amounts()
         self.gate = gate
         return amounts
@@ -122,9 +118,9 @@ class SynapseFrame(TorchFrame):
             rows = (self.geometry.batch, *self.extent())
             amount = self.lasting([amount])[0].to(self.real).expand(rows)
             if self.gathers:
-                totals = amount.new_zeros(rows[0], self.host._post.size)
-                totals = totals.index_add(1, self.host._unit_of("post"), amount)
+                totals = amount.new_zeros(rows[0], self.component._post.size)
+                totals = totals.index_add(1, self.component._unit_of("post"), amount)
             else:
                 totals = amount.sum(-1) if self.rank == 2 else amount
-            self.host._deliver(self.bus, target, totals)
+            self.component._deliver(self.step_values, target, totals)
         super().commit()

@@ -1,6 +1,6 @@
 """The trainer, its schedules and its hooks."""
 
-from .._schedule import AlphaCycle, Phase, Schedule
+from .._network import AlphaCycle, Phase, Schedule
 from ._hooks import Hook
 from ._steering import Checkpoint, EarlyStopping, LearningRate
 from ._sweeps import sweep

@@ -12,11 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from .._errors import suggest
-from .._inputs import as_rows, check_input_finite
-from .._network import Network
-from .._order import takes_trains
-from .._variables import as_tensor
+from .._core import as_rows, as_tensor, check_input_finite
+from .._network import Network, takes_trains
+from .._support.errors import suggest
 from ..layers import Layer
 
 _ELEMENTS = 1 << 22  # About how much data is moved to the network's device at a time.

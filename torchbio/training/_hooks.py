@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._errors import suggest
+from .._support.errors import suggest
 
 if TYPE_CHECKING:
     from ._trainer import Trainer

@@ -9,23 +9,23 @@ from typing import Any
 import torch
 from torch.utils.data import DistributedSampler
 
-from .. import _ranks
+from .._core import capture, restore
 from .._network import Network
-from .._ranks import Share
-from .._snapshot import capture, restore
+from .._support import ranks
+from .._support.ranks import Share
 from ._data import Columns, Source
 
 
 def agree(net: Network, seed: int) -> int:
     """Take the first rank's learned state and seeds, and return its seed for shuffling."""
     first = None
-    if _ranks.rank() == 0:
+    if ranks.rank() == 0:
         learned = {key: value.cpu() for key, value in net.state_dict().items()}
-        first = learned, [int(host._tensor("_seed")) for host in net._hosts()], seed
-    learned, seeds, seed = _ranks.from_first(first)
+        first = learned, [int(component._tensor("_seed")) for component in net._hosts()], seed
+    learned, seeds, seed = ranks.from_first(first)
     net.load_state_dict(learned)
-    for host, own in zip(net._hosts(), seeds, strict=True):
-        host._tensor("_seed").fill_(own)
+    for component, own in zip(net._hosts(), seeds, strict=True):
+        component._tensor("_seed").fill_(own)
     return seed
 
 
@@ -37,7 +37,7 @@ def shards(
     if isinstance(sampler, DistributedSampler):
         sampler.set_epoch(epoch)
     for columns, batch in runs:
-        if _ranks.count() == 1:
+        if ranks.count() == 1:
             yield columns, batch, None
         elif isinstance(sampler, DistributedSampler):
             yield columns, batch, Share.given(batch)
@@ -51,14 +51,14 @@ def shards(
 def carried_by_rank(net: Network) -> list[Any]:
     """Each rank's rows have their own carried state, and the first rank's checkpoint holds all."""
     own = capture(net)
-    for host in own.values():
-        host["state"] = {name: tensor.cpu() for name, tensor in host["state"].items()}
-    return _ranks.gather([own, net._last_share and astuple(net._last_share)])
+    for component in own.values():
+        component["state"] = {name: tensor.cpu() for name, tensor in component["state"].items()}
+    return ranks.gather([own, net._last_share and astuple(net._last_share)])
 
 
 def restore_own(net: Network, by_rank: list[Any]) -> None:
-    _ranks.join(net._model().device)
-    if len(by_rank) == _ranks.count():
-        carried, share = by_rank[_ranks.rank()]
+    ranks.join(net._model().device)
+    if len(by_rank) == ranks.count():
+        carried, share = by_rank[ranks.rank()]
         restore(net, carried)
         net._last_share = share and Share(*share)

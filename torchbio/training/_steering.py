@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .. import _ranks
-from .._errors import check_count, suggest
-from .._files import FilePath
+from .._support import ranks
+from .._support.errors import check_count, suggest
+from .._support.files import FilePath
 from ..io import save_checkpoint
 from ._hooks import Hook
 
@@ -128,5 +128,5 @@ class Checkpoint(Hook):
 
     def on_fit_end(self, trainer: Trainer) -> None:
         # On several processes, only the end of an epoch is a point that all are known to have reached.
-        if trainer._sound and (_ranks.count() == 1 or trainer._by_rank):
+        if trainer._sound and (ranks.count() == 1 or trainer._by_rank):
             save_checkpoint(trainer, self.path)

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._core import Part
 from .._network import Network
-from .._part import Part
 
 _OWN_WAYS = frozenset([*vars(nn.Module()), "_revision", "_sealed"]) - {"training"}
 

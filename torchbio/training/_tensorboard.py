@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .. import _grids, _ranks
-from .._errors import check_count
-from .._files import FilePath
-from .._network import Network
-from .._recording import Recording
+from .._network import Network, Recording, grids
+from .._support import ranks
+from .._support.errors import check_count
+from .._support.files import FilePath
 from ..layers import Layer
 from ..synapses import Projection
 from ._hooks import Hook
@@ -81,7 +80,7 @@ class TensorBoard(Hook):
                 self._writer = None
 
     def on_fit_start(self, trainer: Trainer) -> None:
-        if _ranks.rank() > 0:
+        if ranks.rank() > 0:
             return
         if self._folder is not None:
             os.makedirs(
@@ -94,7 +93,7 @@ class TensorBoard(Hook):
                 self._recorders[name] = net.record(layer, layer._spike_name, limit=steps)
 
     def on_epoch_end(self, trainer: Trainer) -> None:
-        if _ranks.rank() > 0:
+        if ranks.rank() > 0:
             return
         for name, values in trainer.history.items():
             if not math.isnan(values[-1]):
@@ -117,7 +116,7 @@ class TensorBoard(Hook):
             step: Its place on TensorBoard's axis.
             name: Goes in front of the names in the tags.
         """
-        if _ranks.rank() > 0:
+        if ranks.rank() > 0:
             return
         if isinstance(module, Recording):
             self._spikes(name or "spikes", module, step)
@@ -139,7 +138,7 @@ class TensorBoard(Hook):
         elif isinstance(module, nn.Linear | nn.Conv2d):
             weight = module.weight[:100]
             if weight.numel() <= _MOST_PIXELS:
-                fields = _grids.field_grid(weight, tuple(weight.shape[1:]))
+                fields = grids.field_grid(weight, tuple(weight.shape[1:]))
                 self._picture(f"receptive_fields/{name}", fields, step)
         for key, parameter in module.named_parameters(recurse=False):
             if not (key == "weight" and isinstance(module, Projection)):
@@ -155,7 +154,7 @@ class TensorBoard(Hook):
         for suffix, variable in phases.items():
             values = getattr(layer, variable)
             if layer.size <= _MOST_UNITS:
-                picture = _grids.activity_grid(values, layer.shape)
+                picture = grids.activity_grid(values, layer.shape)
                 self._picture(f"activity/{name}{suffix}", picture, step, 1.0)
             else:
                 self._histogram(f"activity/{name}{suffix}", values, step)
@@ -168,11 +167,11 @@ class TensorBoard(Hook):
         most = min(_MOST_PIXELS // projection._pre.size, 100)
         if projection._pre.size <= _MOST_UNITS:
             self._picture(
-                f"receptive_fields/{name}", _grids.receptive_fields(projection, most), step
+                f"receptive_fields/{name}", grids.receptive_fields(projection, most), step
             )
 
     def _spikes(self, name: str, recording: Recording, step: int) -> None:
-        picture = _grids.raster(*recording.events(), recording.span, math.prod(recording.shape))
+        picture = grids.raster(*recording.events(), recording.span, math.prod(recording.shape))
         self._picture(f"raster/{name}", picture, step)
         self.writer.add_scalar(f"rate/{name}", float(recording.rates().mean()), step)
 

@@ -9,15 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _ranks
+from .._core import borrowed, in_mode
 from .._engine import Control
-from .._errors import check_count
-from .._network import Network
-from .._order import Moment
-from .._progress import tqdm
-from .._random import derive_seed
-from .._schedule import AlphaCycle, Schedule
-from .._snapshot import borrowed, in_mode
+from .._network import AlphaCycle, Moment, Network, Schedule
+from .._numerics.random import derive_seed
+from .._support import ranks
+from .._support.errors import check_count
+from .._support.progress import tqdm
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
 from ._hooks import WITHIN_TRIAL, Hook, listeners
@@ -141,7 +139,7 @@ class Trainer:
         batch: int,
         learn: bool,
         everything: bool = False,
-        share: _ranks.Share | None = None,
+        share: ranks.Share | None = None,
     ) -> Trials:
         # A hook may yet make any layer that has a column a target.
         changing = "trial_start" in self._listeners
@@ -179,8 +177,8 @@ class Trainer:
         check_count("batch_size", batch_size)
         self._check(learning=True)
         reader = Reader(self.net, ("input", "target"), self.unfed)
-        _ranks.join(self.net._model().device)
-        source = Source(data, reader, batch_size * _ranks.count())
+        ranks.join(self.net._model().device)
+        source = Source(data, reader, batch_size * ranks.count())
         held_out = None if validation is None else Source(validation, reader, batch_size)
         course = {"rows": source.rows, "batch_size": source.batch_size, "shuffle": shuffle}
         if resume and self._trials_done and any(self._course[k] != v for k, v in course.items()):
@@ -189,7 +187,7 @@ class Trainer:
                 f"The unfinished epoch began with {before}; it cannot resume with {course}."
             )
         self._listeners = listeners(self.hooks)
-        if _ranks.count() > 1:
+        if ranks.count() > 1:
             self._seed = agree(self.net, self._seed)
         if not resume:
             self._trials_done, self._scores = 0, Scores()
@@ -199,7 +197,7 @@ class Trainer:
         left = (
             None if each is None else max(total - self._epochs_done, 0) * each - self._trials_done
         )
-        hidden = _ranks.rank() > 0 or (None if self.progress is None else not self.progress)
+        hidden = ranks.rank() > 0 or (None if self.progress is None else not self.progress)
         # Data that is loaded bit by bit shows its faults late, so the first epoch can be undone.
         unchecked = any(s is not None and s.columns is None for s in (source, held_out))
         with (
@@ -243,9 +241,9 @@ class Trainer:
                 return
         control.progress = None
         self._sound, scores = False, Scores()
-        for rows in _ranks.gather(self._scores.rows()):
+        for rows in ranks.gather(self._scores.rows()):
             scores.extend(rows)
-        self._by_rank = carried_by_rank(self.net) if _ranks.count() > 1 else []
+        self._by_rank = carried_by_rank(self.net) if ranks.count() > 1 else []
         self._sound, metrics = True, scores.means()
         if held_out is not None:
             metrics |= {f"val_{name}": x for name, x in self._evaluate(held_out, control).items()}
@@ -271,7 +269,7 @@ class Trainer:
         names = ("_listeners", "_stopping", "_sound", "trial", "phase", "quarter", "cycle")
         kept = {name: getattr(self, name) for name in names}
         # A hook may be asking from the middle of a trial, which has its data mounted.
-        tapes = [(tape, tape.rows, tape.position) for tape in self.net._tapes.values()]
+        cursors = [(cursor, cursor.rows, cursor.position) for cursor in self.net._tapes.values()]
         self._listeners, self._stopping, self.trial = (
             listeners(self.hooks, evaluating=True),
             False,
@@ -283,8 +281,8 @@ class Trainer:
                 yield
         finally:
             vars(self).update(kept)
-            for tape, rows, position in tapes:
-                tape.rows, tape.position = rows, position
+            for cursor, rows, position in cursors:
+                cursor.rows, cursor.position = rows, position
 
     def _evaluate(self, source: Source, control: Control) -> dict[str, float]:
         scores = Scores()
@@ -348,10 +346,10 @@ class Trainer:
             columns.reward = read_reward(reward, len(columns))
         self._listeners, self._stopping = listeners(self.hooks), False
         share, self._by_rank = None, []
-        _ranks.join(self.net._model().device)
-        if _ranks.count() > 1 and self.net.training:
+        ranks.join(self.net._model().device)
+        if ranks.count() > 1 and self.net.training:
             self._seed = agree(self.net, self._seed) if self.net._last_share is None else self._seed
-            share = _ranks.Share.given(len(columns))
+            share = ranks.Share.given(len(columns))
         trials = self._trials(columns, len(columns), learn, everything=True, share=share)
         with torch.no_grad(), Control() as control:
             for _ in self._each_stretch(trials, control):

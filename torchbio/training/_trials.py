@@ -9,14 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _order
+from .._core import Advance, Block, Script, Store, reset_state
 from .._engine import Control
-from .._host import reset_state
-from .._network import Network
-from .._order import Moment
-from .._ranks import Share
-from .._schedule import Schedule
-from .._script import Advance, Block, Script, Store
+from .._network import Moment, Network, Schedule, order
+from .._support.ranks import Share
 from ._data import Columns, DataError
 
 
@@ -48,7 +44,7 @@ class Trials:
             name: columns.patterns(net.layers[name]).unflatten(0, (self.count, batch))
             for name in columns.values
         }
-        self.trains = [name for name in self.inputs if _order.takes_trains(net[name])]
+        self.trains = [name for name in self.inputs if order.takes_trains(net[name])]
         for name in self.trains:
             steps = sum(p.quarters * p._steps_per_quarter(net.dt) for p in schedule.phases)
             if self.inputs[name].shape[2] != steps:
@@ -70,16 +66,16 @@ class Trials:
 
     def pieces(self, opened: bool) -> list[Block | Moment]:
         net = self.net
-        tapes = {name: net._tape(("input", name)) for name in self.inputs}
+        cursors = {name: net._tape(("input", name)) for name in self.inputs}
         stores = [Store(net[n], net[n].response, net._tape(("answer", n))) for n in self.answers]
-        patterns = [tape for name, tape in tapes.items() if name not in self.trains]
-        closing = Block([*stores, Advance([*patterns, *(store.tape for store in stores)])])
-        opening = [] if opened else [Block(_order.open_trial(net, self.learn))]
-        return [*opening, *_order.trial(net, self.schedule.phases, tapes, self.learn), closing]
+        patterns = [cursor for name, cursor in cursors.items() if name not in self.trains]
+        closing = Block([*stores, Advance([*patterns, *(store.cursor for store in stores)])])
+        opening = [] if opened else [Block(order.open_trial(net, self.learn))]
+        return [*opening, *order.trial(net, self.schedule.phases, cursors, self.learn), closing]
 
     def segments(self, opened: bool, events: frozenset[str]) -> list[Any]:
         """The pieces between the moments that are listened to, joined into scripts."""
-        entry = _order.scales(self.net, observe=False)
+        entry = order.scales(self.net, observe=False)
         segments: list[Any] = [Script([], entry)]
         pieces = self.pieces(opened)
         # What opens and ends a trial takes means over the batch. Apart, the rest can still be fused.
@@ -101,9 +97,9 @@ class Trials:
     def prepare(self, control: Control) -> bool:
         """Reset if need be. Tells whether that took the trial's opening with it."""
         net = self.net
-        hosts = net._hosts()
-        for host in hosts:
-            host._check_batch(self.batch, restart=True)
+        components = net._hosts()
+        for component in components:
+            component._check_batch(self.batch, restart=True)
         old = net._usual_batch()
         before = None if self.share is None else net._last_share or self.share
         resized = old != self.batch or before != self.share
@@ -112,7 +108,7 @@ class Trials:
             # The slow averages take in the last trial before its rows are gone.
             net._begin(old, False)
             net._share(before)
-            opening = lambda: Script([Block(_order.open_trial(net, self.learn))])  # noqa: E731
+            opening = lambda: Script([Block(order.open_trial(net, self.learn))])  # noqa: E731
             control.within_trial = True
             net._execute(net._runner.script(("open", self.learn), opening), 1, False, control)
         if opened or resized:
@@ -122,7 +118,7 @@ class Trials:
         net._begin(self.batch, False)
         if opened:
             control.within_trial = True
-            rescale = lambda: Script([Block(_order.scales(net, observe=True))])  # noqa: E731
+            rescale = lambda: Script([Block(order.scales(net, observe=True))])  # noqa: E731
             net._execute(net._runner.script("rescale", rescale), 1, False, control)
         return opened
 
@@ -136,8 +132,8 @@ class Trials:
         finally:
             control.within_trial, control.progress = False, progress
             net._share(None)
-            for tape in net._tapes.values():
-                tape.mount(None)
+            for cursor in net._tapes.values():
+                cursor.mount(None)
             if self.rewards is not None:
                 net._set_reward(torch.zeros(()))
 

@@ -1,0 +1,110 @@
+from __future__ import annotations
+
+import argparse
+import itertools
+import json
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from .. import __version__
+from ..training import TensorBoard, Trainer
+from .tasks import task_for
+
+
+def _count(text: str, minimum: int) -> int:
+    if not text.isdecimal() or int(text) < minimum:
+        raise argparse.ArgumentTypeError(f"expected a whole number from {minimum} up, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchbio")
+    parser.add_argument("--version", action="version", version=f"torchbio {__version__}")
+    summary = "Build a Leabra network that fits some data, and train it with local learning."
+    commands = parser.add_subparsers(dest="command", required=True)
+    train = commands.add_parser("train", help=summary, description=summary)
+    add = train.add_argument
+    add(
+        "data",
+        metavar="DATA",
+        nargs="?",
+        type=Path,
+        help="a pattern table, a CSV with a label column, or a folder of IDX files "
+        "(default: the handwritten digits that come with torchbio)",
+    )
+    add("--epochs", metavar="N", type=lambda x: _count(x, 1), help="default: chosen for the data")
+    add("--seed", metavar="N", type=lambda x: _count(x, 0), default=1, help="default: 1")
+    add(
+        "--target",
+        metavar="COLUMN",
+        action="append",
+        help="a column to learn to produce; repeatable",
+    )
+    add(
+        "--logdir", metavar="DIR", type=Path, help="for TensorBoard (default: a new folder in runs)"
+    )
+    add("--device", metavar="D", default="cpu", help="default: cpu")
+    add("--json", action="store_true", help="end with the result as one line of JSON")
+    return parser
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"the device {name!r} cannot be used: {str(error).splitlines()[0]}"
+        ) from None
+    return device
+
+
+def _new_folder(name: str) -> Path:
+    folders = (Path("runs", f"{name}-{number}") for number in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _train(args: argparse.Namespace) -> None:
+    device = _device(args.device)
+    task = task_for(args.data, args.target, args.seed, args.epochs)
+    net, logdir = task.net.to(device), args.logdir or _new_folder(task.name)
+    sizes = ", ".join(f"{name} {layer.size}" for name, layer in net.layers.items())
+    print(f"Training on {task.description}. Units: {sizes}.", flush=True)
+    trainer = Trainer(net, [*task.hooks, TensorBoard(logdir, every=max(task.epochs // 20, 1))])
+    start = time.perf_counter()
+    history = trainer.fit(task.data, task.epochs, validation=task.watched)
+    seconds = time.perf_counter() - start
+    result = trainer.evaluate(task.data if task.held_out is None else task.held_out)
+    epochs = len(history["error"])
+    print(f"Trained for {epochs} epochs in {seconds:.1f} s on the {net.engine_used} engine.")
+    rows = "the training data" if task.held_out is None else "held-out data"
+    if "accuracy" in result:
+        print(f"Accuracy on {rows}: {result['accuracy']:.1%}")
+    else:
+        print(f"Error on {rows}: {result['error']:.1%} of the patterns have a wrong unit")
+    program = Path(sys.executable).with_name("tensorboard")
+    command = shlex.join(
+        [str(program) if program.exists() else "tensorboard", "--logdir", str(logdir)]
+    )
+    print(f"To see the run: {command}")
+    if args.json:
+        about = {"epochs": epochs, "seconds": round(seconds, 2), "engine": net.engine_used}
+        print(json.dumps({**result, **about, "seed": args.seed, "logdir": str(logdir)}))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        _train(args)
+    except (ValueError, OSError, FloatingPointError) as error:
+        print(f"torchbio: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchbio: interrupted", file=sys.stderr)
+        return 130
+    return 0

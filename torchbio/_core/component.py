@@ -1,0 +1,231 @@
+"""What layers and projections have in common: a clock, a batch, and the parts that they hold."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._numerics.random import new_seed
+from .part import Part
+from .torch_frame import TorchFrame
+from .variables import Geometry, Variable
+
+
+class Component(Part):
+    """A part with a shape of its own. The variables of its parts are its attributes too."""
+
+    default_dt: float = 1.0
+    _geometry: Geometry
+    _frame_type: type[TorchFrame] = TorchFrame
+
+    def __init__(self, geometry: Geometry, dt: float | None) -> None:
+        super().__init__()
+        self._geometry = geometry
+        self._key = ""  # Its name in its network.
+        self._names: tuple[int, dict[str, tuple[Part, str]]] = (-1, {})
+        self._chosen_dt: float | None = None
+        self.add_constant("_dt", self.default_dt)
+        self._non_persistent_buffers_set.add("_dt")
+        self._step_ms = float(self.default_dt)
+        # `_tick` never restarts, so that noise goes on being fresh after a reset.
+        for name in ("_tick", "_origin", "_seed", "_first_row"):
+            self.add_state(name, per=geometry.coarsest, batched=False, dtype=torch.int64)
+            self._variables[name] = replace(self._variables[name], restarts=False)
+        self._tensor("_seed").fill_(new_seed())
+        if dt is not None:
+            self._take_dt(dt, "its own dt")
+
+    @property
+    def dt(self) -> float:
+        """The step, in ms."""
+        return self._step_ms
+
+    def _check_dt(self, dt: float, source: str) -> None:
+        if isinstance(dt, bool) or not isinstance(dt, int | float) or not 0 < dt < math.inf:
+            raise ValueError(f"{self._label}: dt must be a positive number of ms, not {dt!r}.")
+        if self._chosen_dt is not None and not math.isclose(dt, self._chosen_dt, rel_tol=1e-9):
+            raise ValueError(
+                f"{self._label} has dt={self._chosen_dt:g}, but {source} is {dt:g}. "
+                "Give dt in one place, or the same in both."
+            )
+
+    def _take_dt(self, dt: float, source: str) -> None:
+        self._check_dt(dt, source)
+        self._chosen_dt = self._step_ms = float(dt)
+        self._set_constant("_dt", float(dt))
+
+    def _seal(self) -> None:
+        super()._seal()
+        self._index()  # Now, or torch.compile would trace the making of it, and then compile again.
+
+    def _index(self) -> dict[str, tuple[Part, str]]:
+        """The part that holds each variable and its name there, by plain name and by path."""
+        if self._names[0] == self._geometry.revision:
+            return self._names[1]
+        names: dict[str, tuple[Part, str]] = {}
+        for part in self._parts():
+            for name in part._variables:
+                names.setdefault(name, (part, name))
+                names[part._path + name] = (part, name)
+        self.__dict__["_names"] = (self._geometry.revision, names)
+        return names
+
+    def _find(self, path: str, name: str) -> tuple[Part, str]:
+        """Where a name leads for the part at ``path``."""
+        index = self._index()
+        found = index.get(path + name) or index.get(name)
+        if found is None:
+            raise AttributeError(self._unknown(name))
+        return found
+
+    def _part_at(self, path: str) -> Part:
+        return next(part for part in self._parts() if part._path == path)
+
+    def _known_names(self) -> list[str]:
+        return [*super()._known_names(), *(n for n in self._index() if "." not in n)]
+
+    def _is_of_a_part(self, name: str) -> bool:
+        if name.startswith("_") or "_names" not in self.__dict__ or name in self._variables:
+            return False
+        own = name in self.__dict__ or name in self._modules or hasattr(type(self), name)
+        return not own and name in self._index()
+
+    def _other_attribute(self, name: str) -> Any:
+        if self._is_of_a_part(name):
+            return getattr(*self._find("", name))
+        return super()._other_attribute(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.__dict__.get("_sealed") and self._is_of_a_part(name):
+            setattr(*self._find("", name), value)
+        else:
+            super().__setattr__(name, value)
+
+    def _members(self) -> list[tuple[Part, Variable]]:
+        return [(part, variable) for part in self._parts() for variable in part._variables.values()]
+
+    def _demanded_batch(self) -> int | None:
+        sizes = set(self._geometry.demands.values())
+        if len(sizes) > 1:
+            raise ValueError(
+                f"{self._label}: these were set for different batch sizes: {self._geometry.demands}."
+            )
+        return sizes.pop() if sizes else None
+
+    def _check_batch(self, batch: int, *, restart: bool = False) -> None:
+        geometry = self._geometry
+        for name, rows in geometry.demands.items():
+            if rows != batch and not (restart and name == "state"):
+                remedy = " Call reset_state first." if name == "state" else ""
+                raise ValueError(
+                    f"{self._label}: {name} was set for a batch of {rows}, but the input has "
+                    f"{batch} rows.{remedy}"
+                )
+        if geometry.running and batch != geometry.batch and not restart:
+            raise ValueError(
+                f"{self._label}: the batch size changed from {geometry.batch} to {batch} within a "
+                "sequence. Call torchbio.reset_state first."
+            )
+
+    def _begin(self, batch: int, wants_grad: bool) -> None:
+        """Get ready for a step."""
+        geometry = self._geometry
+        if geometry.in_graph and not wants_grad:
+            self._detach()
+        if not geometry.running:
+            self._resize(batch)
+            if wants_grad:
+                self._start_graph()
+            geometry.running = True
+
+    def _resize(self, batch: int) -> None:
+        """Before the first step, so one row holds the start for all."""
+        geometry = self._geometry
+        if batch == geometry.batch and not geometry.demands:
+            return
+        geometry.batch = batch
+        for part, variable in self._members():
+            if variable.kind != "carried" or not variable.batched:
+                continue
+            old = part._tensor(variable.name)
+            if old.shape[variable.batch_dim] == batch:
+                continue
+            first = old.narrow(variable.batch_dim, 0, 1)
+            if isinstance(variable.init, str) and part._variables[variable.init].batched:
+                first = torch.as_tensor(part._first_value(variable.name)).detach()
+            with torch.inference_mode(False):
+                rows = first.expand(geometry.shape_of(variable, batch)).clone()
+                part._buffers[variable.name] = geometry.lay_out(rows, variable.per)
+
+    def _start_graph(self) -> None:
+        """Let gradients reach the constants from which state starts."""
+        for part, variable in self._members():
+            if variable.kind == "carried" and isinstance(variable.init, str):
+                if part._tensor(variable.init).requires_grad:
+                    first = torch.as_tensor(part._first_value(variable.name))
+                    part._buffers[variable.name] = (
+                        part._tensor(variable.name) + first - first.detach()
+                    )
+                    self._geometry.in_graph = True
+
+    def _restart(self) -> None:
+        geometry = self._geometry
+        if geometry.in_graph:
+            self._detach()
+        for part, variable in self._members():
+            if variable.kind == "carried" and variable.restarts:
+                if part._tensor(variable.name).requires_grad:
+                    part._allocate(variable.name)
+                part._initialise(variable.name)
+        self._tensor("_origin").copy_(self._tensor("_tick"))
+        geometry.running = False
+        if "state" in geometry.demands:
+            del geometry.demands["state"]
+
+    def _detach(self) -> None:
+        """Give the state tensors of its own, which no graph holds."""
+        with torch.inference_mode(False):
+            for part, variable in self._members():
+                if variable.kind != "constant" and variable.name in part._buffers:
+                    tensor = part._tensor(variable.name).detach().clone()
+                    part._buffers[variable.name] = self._geometry.lay_out(tensor, variable.per)
+        self._geometry.in_graph = False
+
+    def _write_parameter(self, parameter: Tensor, value: Tensor) -> None:
+        """A rule's write to a parameter, while gradients are wanted."""
+        with torch.no_grad():
+            parameter.copy_(value)
+
+    def _needs_grad(self) -> bool:
+        return any(t.requires_grad for t in self.parameters()) or any(
+            t.requires_grad for t in self.buffers()
+        )
+
+
+def components_in(module: nn.Module) -> list[Component]:
+    """The layers and projections in a module, with those that its lone parts made for themselves."""
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"expected an nn.Module, not {type(module).__name__}.")
+    found = (
+        m if isinstance(m, Component) else m.__dict__.get("_own_host") for m in module.modules()
+    )
+    return [component for component in found if component is not None]
+
+
+def reset_state(module: nn.Module) -> None:
+    """Restart the carried state and the clock of every part in a module.
+
+    Learned state stays as it is. The next input may have any batch size.
+    """
+    for component in components_in(module):
+        component._restart()
+
+
+def detach_state(module: nn.Module) -> None:
+    """Cut the state of every part in a module from the autograd graph, and keep its values."""
+    for component in components_in(module):
+        component._detach()

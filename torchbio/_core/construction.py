@@ -1,0 +1,57 @@
+"""The making of parts: their arguments, and the end of their construction."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABCMeta
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._support.errors import suggest
+
+
+class Sealing(ABCMeta):
+    """Catches misspelt arguments, and marks the end of construction."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        device = torch.get_default_device()
+        if device.type != "cpu":  # Connections are drawn, and constants checked, on the host.
+            with torch.device("cpu"):
+                part = cls(*args, **kwargs)
+            return (
+                part if part._geometry is None else part.to(device)
+            )  # Or else with its component.
+        try:
+            with torch.inference_mode(False):
+                part = super().__call__(*args, **kwargs)
+        except TypeError as error:
+            signatures = [inspect.signature(c.__init__) for c in cls.__mro__[:-2]]  # type: ignore[misc]
+            named = (
+                p for s in signatures for p in s.parameters.values() if "VAR" not in p.kind.name
+            )
+            known = list({p.name: None for p in named if p.name != "self"})
+            for name in kwargs:
+                if name not in known and f"keyword argument {name!r}" in str(error):
+                    message = f"{cls.__name__} has no argument {name!r}. {suggest(name, known)}"
+                    raise TypeError(message) from None
+            raise
+        part._seal()
+        return part
+
+
+def optional_part(what: str, given: Any, kind: type[nn.Module], default: Callable[[], Any]) -> Any:
+    """Read an argument that takes a part, True for the usual one, or False or None for none."""
+    if given is True:
+        return default()
+    if given is None or given is False or isinstance(given, kind):
+        return None if given is False else given
+    if isinstance(given, type):
+        raise TypeError(f"{what} takes an instance: write {given.__name__}(), with brackets.")
+    raise TypeError(f"{what} takes an instance of {kind.__name__}, not {given!r}.")
+
+
+def overrides(part: Any, base: type, method: str) -> bool:
+    return part is not None and getattr(type(part), method) is not getattr(base, method)

@@ -1,0 +1,43 @@
+"""Brings what a user passes as input into the shape of a layer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .variables import as_tensor
+
+
+def as_rows(
+    label: str, value: Any, shape: tuple[int, ...], *, time: bool = False
+) -> tuple[Tensor, int]:
+    """The input as ``[..., *shape]``, and how many dimensions come before the shape.
+
+    Those are none, the batch, or with ``time`` also time and batch.
+    """
+    tensor = as_tensor(f"{label}: the input", value)
+    given, size = tuple(tensor.shape), math.prod(shape)
+    if 0 in given:
+        raise ValueError(f"{label}: the input is empty: it has shape {given}.")
+    if not given:
+        return tensor.expand(shape), 0
+    for own in (shape, (size,)):
+        lead = len(given) - len(own)
+        if 0 <= lead <= 1 + time and given[lead:] == own:
+            return (tensor if own == shape else tensor.unflatten(-1, shape)), lead
+    forms = dict.fromkeys([f"(batch, {', '.join(map(str, shape))})", f"(batch, {size})"])
+    raise ValueError(
+        f"{label}: input has shape {given}, but the layer is {shape}. Pass {' or '.join(forms)}"
+        + (", with time in front for a sequence." if time else ".")
+    )
+
+
+def check_input_finite(label: str, tensor: Tensor) -> None:
+    """Waits for the device, so it belongs before a run and not in a step."""
+    if tensor.is_floating_point() and not tensor.is_meta and not torch.isfinite(tensor).all():
+        place = tuple((~torch.isfinite(tensor)).nonzero()[0].tolist())
+        what = "NaN" if tensor[place].isnan() else "an infinite value"
+        raise ValueError(f"{label}: the data holds {what}, first at index {place}.")

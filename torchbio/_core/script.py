@@ -1,0 +1,194 @@
+"""What a network asks of an engine: operations, in blocks that repeat.
+
+Each operation here says how torch does it. The fused engine lowers the same ones to kernels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .component import Component
+
+
+class RowCursor:
+    """Rows that a run reads or writes one after another: ``[rows, batch, ...]``."""
+
+    def __init__(self, rows: Tensor | None = None) -> None:
+        self.rows: Any = rows
+        self.position = 0
+
+    def mount(self, rows: Tensor | None) -> None:
+        self.rows, self.position = rows, 0
+
+    def current(self) -> Tensor:
+        """The row at the position. Past the end, the last row stays."""
+        row: Tensor = self.rows[min(self.position, len(self.rows) - 1)]
+        return row
+
+
+class Context:
+    """What equations may know about the run, beside the state. Generated code is specific to it."""
+
+    def __init__(
+        self, learn: bool = True, phase: Any = None, driven: dict[str, RowCursor] | None = None
+    ) -> None:
+        self.learn = learn
+        self.phase = phase
+        self.driven = {} if driven is None else driven  # The layers with input from outside.
+
+
+class StepValues:
+    """The tensors that pass between operations on the torch engine."""
+
+    def __init__(self, wants_grad: bool) -> None:
+        self.wants_grad = wants_grad
+        self.inputs: dict[tuple[str, str], Tensor] = {}
+        # For a projection used alone: values that stand in for its layers' variables.
+        self.given: dict[str, Tensor] = {}
+        self.halted = False
+
+    def deliver(self, layer: str, target: str, amount: Tensor) -> None:
+        key = (layer, target)
+        self.inputs[key] = self.inputs[key] + amount if key in self.inputs else amount
+
+
+class Operation:
+    def run(self, step_values: StepValues) -> None:
+        raise NotImplementedError
+
+
+class MethodCall(Operation):
+    """Call a method of equations for every unit, synapse, sender or receiver of a component."""
+
+    def __init__(
+        self, component: Component, method: str, context: Context, over: str = "unit", *args: Any
+    ) -> None:
+        self.component, self.method, self.context, self.over, self.args = (
+            component,
+            method,
+            context,
+            over,
+            args,
+        )
+        self.cursor = context.driven.get(component._key) if over == "unit" else None
+
+    @property
+    def stream(self) -> int:
+        """Keeps the noise of different methods apart within one step."""
+        stream = 0
+        for letter in " ".join([self.method, *map(str, self.args)]):
+            stream = (stream * 1_000_003 + ord(letter)) % (1 << 30)
+        return stream
+
+    def evaluate(self, step_values: StepValues) -> Any:
+        """The method's result, without storing what it wrote."""
+        return self.component._frame_type(self, step_values).evaluate()
+
+    def run(self, step_values: StepValues) -> None:
+        frame = self.component._frame_type(self, step_values)
+        frame.evaluate()
+        frame.commit()
+
+
+class Learn(MethodCall):
+    """A call that takes no part in gradients."""
+
+    def run(self, step_values: StepValues) -> None:
+        with torch.no_grad():
+            super().run(step_values)
+
+
+class Rederive(Learn):
+    """Brings what a rule derives from the weights into line with outside writes to them.
+
+    The fused engine leaves it out: it sees such writes when it is entered, and acts then.
+    """
+
+
+class Forget(MethodCall):
+    """Drops the sums that only the fused engine keeps up."""
+
+    def run(self, step_values: StepValues) -> None:
+        pass
+
+
+@dataclass(eq=False)
+class Transmit(Operation):
+    """Send a projection's signal through its weights."""
+
+    projection: Any
+
+    def run(self, step_values: StepValues) -> None:
+        self.projection._transmit(step_values)
+
+
+@dataclass(eq=False)
+class Restructure(Operation):
+    """A growth rule's turn, first or last in a step. Native code returns to Python for it."""
+
+    projection: Any
+    method: str
+
+    def run(self, step_values: StepValues) -> None:
+        self.projection._take_turn(self.method, step_values)
+
+
+@dataclass(eq=False)
+class Tick(Operation):
+    """End a step."""
+
+    components: list[Component]
+
+    def run(self, step_values: StepValues) -> None:
+        step_values.inputs = {}
+        for component in self.components:
+            component._tensor("_tick").add_(1)
+
+
+@dataclass(eq=False)
+class Advance(Operation):
+    """Move cursors on by one row."""
+
+    cursors: list[RowCursor]
+
+    def run(self, step_values: StepValues) -> None:
+        for cursor in self.cursors:
+            cursor.position += 1
+
+
+@dataclass(eq=False)
+class Store(Operation):
+    """Copy a variable to a cursor's current row."""
+
+    component: Component
+    name: str
+    cursor: RowCursor
+
+    def run(self, step_values: StepValues) -> None:
+        part, name = self.component._find("", self.name)
+        self.cursor.rows[self.cursor.position] = part._tensor(name)
+
+
+@dataclass(eq=False)
+class Block:
+    operations: list[Operation]
+    repeats: int = 1
+
+
+@dataclass(eq=False)
+class Script:
+    """Blocks to run in order.
+
+    Attributes:
+        entry: Runs first whenever Python hands over, to take in what it may have changed.
+        compiled: What an engine made of the script.
+    """
+
+    blocks: list[Block]
+    entry: list[Operation] = field(default_factory=list)
+    compiled: Any = field(default=None, repr=False)

@@ -1,0 +1,1 @@
+"""The torch engine, which calls the equations as they stand."""

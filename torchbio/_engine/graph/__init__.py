@@ -1,0 +1,1 @@
+"""Traces equations, which gives a graph of their operations."""

@@ -1,0 +1,1 @@
+"""Compiles the CPU's kernel language to machine code."""

@@ -1,0 +1,200 @@
+"""The structure of a network: its layers, its projections and their names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._core import Component, Context, StepValues, View
+from .._numerics.random import derive_seed, new_seed
+from .._support.errors import check_count, suggest
+from ..layers import Layer
+from ..synapses import Pattern, Projection
+from .named import Named
+
+_Layer = TypeVar("_Layer", bound=Layer)
+
+
+class Assembly(nn.Module):
+    def __init__(self, dt: float, seed: int | None) -> None:
+        super().__init__()
+        if (
+            isinstance(dt, bool)
+            or not isinstance(dt, int | float | np.floating)
+            or not 0 < float(dt) < math.inf
+        ):
+            raise ValueError(f"Network: dt must be a positive number of ms, not {dt!r}.")
+        if seed is not None:
+            check_count("Network: seed", seed, 0)
+        self._dt, self._seed = float(dt), new_seed() if seed is None else int(seed)
+        self.layers: Named[Layer] = Named()
+        self.projections: Named[Projection] = Named()
+        self._peers: list[Projection] = []
+        self._placed: tuple[torch.device, torch.dtype] | None = None  # Set by `.to()`.
+
+    def _changed(self) -> None:
+        """A layer or projection was added."""
+
+    @property
+    def dt(self) -> float:
+        return self._dt
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @property
+    def time(self) -> float:
+        """The time since the last ``reset_state``, in ms."""
+        return self._steps_taken() * self.dt
+
+    def _steps_taken(self) -> int:
+        first = next(iter(self.layers.values()), None)
+        return 0 if first is None else int(first._tensor("_tick") - first._tensor("_origin"))
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.projections:
+            return self.projections[name]
+        if name not in self.layers:
+            raise KeyError(
+                f"The network has no {name!r}. {suggest(name, [*self.layers, *self.projections])}"
+            )
+        return self.layers[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.layers or name in self.projections
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        like = fn(self._model().new_empty(0))
+        self._placed = (like.device, like.dtype)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        return self
+
+    def _model(self) -> Tensor:
+        """A tensor with the network's device and floating-point type."""
+        for layer in self.layers.values():
+            return layer._tensor("_dt")
+        device, dtype = self._placed or (None, None)
+        return torch.empty(0, device=device, dtype=dtype)
+
+    def _check_name(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"A name must be a non-empty string, not {name!r}.")
+        if name in self:
+            raise ValueError(f"The network has a layer or projection named {name!r} already.")
+
+    def _enlist(self, name: str, component: Component) -> None:
+        component._check_dt(self.dt, "the network's")
+        component._key = component._geometry.label = name
+        if self._started():
+            component._tensor("_origin").copy_(component._tensor("_tick") - self._steps_taken())
+        component._take_dt(self.dt, "the network's")
+        component.train(self.training)._seal()
+        self._changed()
+
+    def _started(self) -> bool:
+        return any(layer._geometry.running for layer in self.layers.values())
+
+    def add(self, name: str, layer: _Layer) -> _Layer:
+        """Add a layer and return it. It takes the network's ``dt``, device and type."""
+        self._check_name(name)
+        if not isinstance(layer, Layer):
+            raise TypeError(f"{name}: a network takes torchbio layers, not {layer!r}.")
+        if layer._key:
+            raise ValueError(f"{name}: this layer is in a network already, as {layer._key!r}.")
+        layer._check_dt(self.dt, f"that of the network, to which it is added as {name!r},")
+        if self.layers or self._placed:
+            layer.to(self._model().device, self._model().dtype)
+        layer._tensor("_seed").fill_(derive_seed(self.seed, "layer", name))
+        self._enlist(name, layer)
+        self.layers._insert(name, layer)
+        return layer
+
+    def _own(self, end: str | Layer | View) -> Any:
+        found = self.layers[end] if isinstance(end, str) else end
+        layer = found.layer if isinstance(found, View) else found
+        if not isinstance(layer, Layer):
+            raise TypeError(f"Expected a layer, its name or a view of it, not {end!r}.")
+        if layer._key not in self.layers or self.layers[layer._key] is not layer:
+            raise ValueError(f"{layer._label} is not in this network; add it first.")
+        return found
+
+    def connect(
+        self,
+        sender: str | Layer | View,
+        receiver: str | Layer | View,
+        pattern: Pattern | None = None,
+        *,
+        name: str | None = None,
+        mirror: bool | None = None,
+        **options: Any,
+    ) -> Projection:
+        """Add a projection and return it.
+
+        Args:
+            sender: A layer of this network, its name, or a view of it.
+            receiver: Likewise.
+            pattern: Which pairs are connected. All of them by default.
+            name: By default ``"sender->receiver"``, with ``#2`` and so on for further ones.
+            mirror: Start as the mirror image of the one opposite projection, where both synapses
+                exist. That is the default between Leabra layers, unless weights are given.
+            **options: Those of ``Projection``: ``weight``, ``rule``, ``synapse``, ``target``,
+                ``delay``, ``abs``, ``rel``, ``scaling``, ``storage`` and ``seed``.
+        """
+        ends = [self._own(sender), self._own(receiver)]
+        pre, post = (end.layer if isinstance(end, View) else end for end in ends)
+        if name is None:
+            name, count = f"{pre._key}->{post._key}", 1
+            while name in self:
+                count += 1
+                name = f"{pre._key}->{post._key}#{count}"
+        self._check_name(name)
+        back = [p for p in self._peers if p._pre.layer is post and p._post.layer is pre]
+        opposite = [p for p in back if mirror or p._mirrors]
+        if mirror and len(opposite) != 1:
+            raise ValueError(
+                f"{name}: mirror=True needs one opposite projection, not {len(opposite)}."
+            )
+        options.setdefault("seed", derive_seed(self.seed, "projection", name))
+        projection = Projection(ends[0], ends[1], pattern, name=name, **options)
+        if mirror is None and not projection._weights_given and pre is not post:
+            mirror = len(opposite) == 1 and projection._mirrors
+        if mirror:
+            projection._mirror(opposite[0])
+        self._enlist(name, projection)
+        projection._peers = self._peers
+        self._peers.append(projection)
+        post._connected |= set(projection._delivers_to())
+        self.projections._insert(name, projection)
+        for peer in projection._siblings("scale"):
+            peer._run(peer._scale_stages(Context()), StepValues(False))
+        return projection
+
+    def _hosts(self) -> list[Component]:
+        return [*self.layers.values(), *self.projections.values()]
+
+    @property
+    def _learns(self) -> bool:
+        return any(
+            component._learns for component in (*self.projections.values(), *self.layers.values())
+        )
+
+    def _match(self, key: object) -> str | None:
+        """The layer that a key of the data names, in any letter case."""
+        if key in self.layers:
+            return str(key)
+        found = [
+            name
+            for name in self.layers
+            if isinstance(key, str) and name.casefold() == key.casefold()
+        ]
+        if len(found) > 1:
+            raise ValueError(
+                f"{key!r} could name any of the layers {found}; match its letter case."
+            )
+        return found[0] if found else None

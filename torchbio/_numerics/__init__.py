@@ -1,0 +1,1 @@
+"""Numerical integration, dual numbers and noise."""

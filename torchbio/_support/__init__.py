@@ -1,0 +1,1 @@
+"""Errors, files, progress bars and processes: helpers that know nothing of networks."""

@@ -1,0 +1,1 @@
+"""Leabra's layer, its parts, and its special classes."""

@@ -1,0 +1,1 @@
+"""Cells that send rates, and sources of rates."""

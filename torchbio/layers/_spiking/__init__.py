@@ -1,0 +1,1 @@
+"""Cells that spike, and sources of spikes."""

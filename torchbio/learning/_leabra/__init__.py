@@ -1,0 +1,1 @@
+"""Leabra's learning rules."""

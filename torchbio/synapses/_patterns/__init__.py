@@ -1,0 +1,1 @@
+"""Patterns, which choose the pairs of units that are connected."""

@@ -1,0 +1,1 @@
+"""The projection and the parts that it is made of."""
