@@ -3,7 +3,7 @@
 from .control import Control
 from .eager.replaying import is_hooked
 from .graph import operations  # noqa: F401  It gives symbols their operations.
-from .graph.symbols import Unfusable
+from .graph.values import Unfusable
 from .runner import Runner
 
 __all__ = ["Control", "Runner", "Unfusable", "is_hooked"]

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from .._core import Component
+from .._core import Component, declared, steppable
 
 _GRACE = 0.6  # Seconds for which a trial may go on after Ctrl-C, to reach its end.
 
@@ -79,9 +79,9 @@ class Control:
 def check_finite(components: Iterable[Component]) -> None:
     """Waits for the device, once."""
     state = [
-        (f"{part._label}.{variable.name}", part._tensor(variable.name).detach())
+        (f"{declared(part).label}.{variable.name}", declared(part).tensor(variable.name).detach())
         for component in components
-        for part, variable in component._members()
+        for part, variable in steppable(component).members()
         if variable.kind != "constant" and variable.dtype is None and variable.name[0] != "_"
     ]
     if not state or state[0][1].is_meta:

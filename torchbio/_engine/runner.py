@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .._core import Component, MethodCall, Part, Script, StepValues
+from .._core import Component, MethodCall, Part, Script, StepValues, declared, steppable
+from .backend import Backend, Executable
 from .control import Control
 from .eager.run import TorchRun
-from .graph.arguments import Workspace
-from .graph.symbols import Unfusable, walk
-from .graph.tracing import Fed, Trace
-from .kernels.lowering import Lowering, naming
+from .graph.tracing import Fed
+from .graph.values import Unfusable
+from .kernels.lowering import Lowering
 
 _Built = TypeVar("_Built")
 
@@ -32,16 +32,21 @@ def settings(module: nn.Module) -> Hashable:
 
 
 def _structure(module: nn.Module) -> Hashable:
-    variables = tuple(module._variables.values()) if isinstance(module, Part) else ()
+    variables = tuple(declared(module).variables.values()) if isinstance(module, Part) else ()
     return module, settings(module), variables, tuple(module._parameters)
 
 
-def reduces_over_batch(stage: MethodCall, fed: Fed) -> bool:
-    with naming(stage.component):
-        trace = Trace(stage, fed, single=False)
-        trace.evaluate()
-        graph = walk([write.value for write in trace.writes()[0]])
-    return any(symbol.op == "reduce" and "b" in symbol.source[1] for symbol in graph)
+def obstacle_for(like: torch.Tensor) -> str | None:
+    """Why no back end takes tensors like this one, if none does."""
+    if like.is_cpu and like.dtype in (torch.float32, torch.float64):
+        return None
+    return f"it runs float32 and float64 on the CPU, not {like.dtype} on {like.device}"
+
+
+def backend_for(device: torch.device) -> Backend:
+    from .cpu.backend import CpuBackend  # LLVM is loaded on first use.
+
+    return CpuBackend(device)
 
 
 class _Compiled:
@@ -55,7 +60,8 @@ class _Compiled:
 class Runner:
     def __init__(self, components: list[Component], fed: Fed, *, compile: bool) -> None:
         self.components, self.fed, self.compile = components, fed, compile
-        self.workspace = Workspace()
+        self.steppables = [steppable(component) for component in components]
+        self.backends: dict[torch.device, Backend] = {}
         self.structures: dict[Hashable, _Compiled] = {}
         self.warned: set[str] = set()
         self.seen: Any = None
@@ -64,20 +70,17 @@ class Runner:
 
     def survey(self) -> None:
         self.modules = [module for component in self.components for module in component.modules()]
-        self.parts = [module for module in self.modules if isinstance(module, Part)]
+        self.parts = [declared(module) for module in self.modules if isinstance(module, Part)]
         self.others = [module for module in self.modules if not isinstance(module, Part)]
         self.homes = [h for m in self.modules for h in (m._parameters, m._buffers) if h]
 
     def glance(self) -> Any:
         """Changes whenever the structure may have, and is much cheaper to compare."""
         return (
-            [part._revision for part in self.parts],
+            [part.revision for part in self.parts],
             [module.training for module in self.modules],
             [settings(module) for module in self.others],
-            [
-                (component._tensor("_dt").dtype, component._geometry.batch == 1)
-                for component in self.components
-            ],
+            [(c.model.dtype, c.model.device, c.geometry.batch == 1) for c in self.steppables],
         )
 
     def settings(self) -> list[Hashable]:
@@ -88,7 +91,7 @@ class Runner:
             self.survey()
             self.seen = self.glance()
             key = (tuple(map(_structure, self.modules)), tuple(self.seen[1]), tuple(self.seen[3]))
-            single = all(component._geometry.batch == 1 for component in self.components)
+            single = all(each.geometry.batch == 1 for each in self.steppables)
             self.current = self.structures.pop(key, None) or _Compiled(Lowering(self.fed, single))
             self.structures[key] = self.current
             if len(self.structures) > _KEPT:
@@ -110,15 +113,25 @@ class Runner:
         self.compiled()
         return any(t is not None and t.requires_grad for home in self.homes for t in home.values())
 
-    def fuse(self, script: Script) -> Any:
-        """A script, straight from ``script()``, compiled and ready to run."""
-        from .cpu.fused import FusedScript  # LLVM is loaded on first use.
+    def backend(self, device: torch.device) -> Backend:
+        if device not in self.backends:
+            self.backends[device] = backend_for(device)
+        return self.backends[device]
 
+    def source(self, script: Script) -> str:
+        """The generated code for a script, straight from ``script()``."""
+        try:
+            backend = self.backend(torch.device("cpu"))
+            return backend.render(script, self.components, self.current.lowering)
+        except Unfusable as error:
+            raise RuntimeError(f"The fused engine cannot run this network: {error}.") from None
+
+    def fuse(self, script: Script) -> Executable:
+        """A script, straight from ``script()``, compiled and ready to run."""
         if script.compiled is None:
             try:
-                script.compiled = FusedScript(
-                    script, self.components, self.current.lowering, self.workspace
-                )
+                backend = self.backend(self.steppables[0].model.device)
+                script.compiled = backend.compile(script, self.components, self.current.lowering)
             except Unfusable as error:
                 script.compiled = str(error)
         if isinstance(script.compiled, str):
@@ -128,29 +141,23 @@ class Runner:
 
     def needs_other_ranks(self, script: Script) -> bool:
         """A kernel cannot wait for another process, so torch runs what reduces over a shared batch."""
-        if self.components[0]._geometry.share is None:
+        if self.steppables[0].geometry.share is None:
             return False
         known = self.current.scripts
         if script not in known:
-            stages = [
-                o for block in script.blocks for o in block.operations if isinstance(o, MethodCall)
-            ]
-            known[script] = any(reduces_over_batch(stage, self.fed) for stage in stages)
+            lowering = Lowering(self.fed, single=False)
+            calls = (o for b in script.blocks for o in b.operations if isinstance(o, MethodCall))
+            known[script] = any("b" in lowering.trace(call).reduced_axes() for call in calls)
         return bool(known[script])
 
-    def choose(self, script: Script, engine: str, wants_grad: bool) -> Any:
+    def choose(self, script: Script, engine: str, wants_grad: bool) -> Executable | None:
         """The fused form of a script, or None for the torch engine."""
         if engine == "torch" or (engine == "auto" and self.compile):
             return None
-        model = self.components[0]._tensor("_dt")
-        obstacle = None
+        obstacle = obstacle_for(self.steppables[0].model)
         if wants_grad:
             obstacle = "it gives no gradients; run under torch.no_grad()"
-        elif model.device.type != "cpu" or model.dtype not in (torch.float32, torch.float64):
-            obstacle = (
-                f"it runs float32 and float64 on the CPU, not {model.dtype} on {model.device}"
-            )
-        else:
+        elif obstacle is None:
             try:
                 return None if self.needs_other_ranks(script) else self.fuse(script)
             except Unfusable as error:
@@ -171,7 +178,7 @@ class Runner:
         """Returns the name of the engine that ran."""
         fused = self.choose(script, engine, wants_grad)
         if fused is not None:
-            fused.run(passes, control)
+            fused.launch(passes, control)
             return "fused"
         with torch.set_grad_enabled(wants_grad):
             TorchRun(self, script, passes).run(StepValues(wants_grad), control)

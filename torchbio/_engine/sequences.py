@@ -8,34 +8,58 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .cpu.sequence_kernels import SequenceKernels
-from .graph.symbols import DTYPES, Unfusable
+from .._core import Part, declared, steppable
+from .graph.values import DTYPES, Unfusable, measure
 from .kernels.lowering import naming
-from .runner import settings
+from .kernels.sequences import SequenceKernels, is_carried
+from .kernels.tree import reads
+from .runner import backend_for, settings
 
 _KEPT = 4
+
+
+class _Loops(SequenceKernels):
+    """The kernels, compiled.
+
+    Attributes:
+        results: The names of what the forward loop returns.
+        needed: The names of what the backward loop reads of the forward one's tensors.
+    """
+
+    def __init__(self, layer: Any, route: str, differentiable: bool) -> None:
+        super().__init__(layer, route, differentiable)
+        backend, saved = backend_for(steppable(layer).model.device), [b.name for b, _ in self.saved]
+        self.results = ["y", *(buffer.name for buffer in self.changed), *saved]
+        self.run_forward = backend.compile_sequence(self.forward, reverse=False)
+        if differentiable:
+            self.run_backward = backend.compile_sequence(self.backward, reverse=True)
+            read = {buffer.name for nest in self.backward.nests for buffer in reads(nest)}
+            self.needed = [name for name in self.members if name in read] + saved
+
+
 # An operator takes only tensors and numbers, so its kernels go by number.
-_kernels: weakref.WeakValueDictionary[int, SequenceKernels] = weakref.WeakValueDictionary()
+_kernels: weakref.WeakValueDictionary[int, _Loops] = weakref.WeakValueDictionary()
 
 
 def _allocate(x: Tensor, tensors: list[Tensor], number: int) -> list[Tensor]:
     """The output, the state at the end, and what is saved for the backward pass."""
     kernels = _kernels[number]
-    kernels.batch, named = x.shape[1], dict(zip(kernels.members, tensors, strict=True))
+    named, sizes = dict(zip(kernels.members, tensors, strict=True)), {"batch": x.shape[1]}
     return [
         x.new_empty(x.shape),
-        *(named[name].clone(memory_format=torch.contiguous_format) for name in kernels.changed),
-        *(x.new_empty(len(x), count(), dtype=DTYPES[kind]) for _, kind, count in kernels.saved),
+        *(named[b.name].clone(memory_format=torch.contiguous_format) for b in kernels.changed),
+        *(
+            x.new_empty(len(x), measure(count, sizes), dtype=DTYPES[buffer.memory.kind])
+            for buffer, count in kernels.saved
+        ),
     ]
 
 
 def _forward(x: Tensor, tensors: list[Tensor], number: int) -> list[Tensor]:
     kernels, results = _kernels[number], _allocate(x, tensors, number)
     named = {name: t.contiguous() for name, t in zip(kernels.members, tensors, strict=True)}
-    named.update(
-        zip(["y", *kernels.changed, *(n for n, _, _ in kernels.saved)], results, strict=True)
-    )
-    kernels.run(kernels.forward, x, {**named, "x": x.contiguous()})
+    named.update(zip(kernels.results, results, strict=True))
+    kernels.run_forward(len(x), {**named, "x": x.contiguous(), "batch": x.shape[1]})
     return results
 
 
@@ -50,17 +74,11 @@ def _allocate_gradients(
 
 def _backward(dy: Tensor, finals: list[Tensor], needed: list[Tensor], number: int) -> list[Tensor]:
     kernels, results = _kernels[number], _allocate_gradients(dy, finals, needed, number)
-    named = {name: t.contiguous() for name, t in zip(_needed(kernels), needed, strict=True)}
-    named.update(
-        zip(["dx", *("d" + name for name in kernels.differentiable)], results, strict=True)
-    )
-    kernels.run(kernels.backward, dy, {**named, "dy": dy.contiguous()})
+    named = {name: t.contiguous() for name, t in zip(kernels.needed, needed, strict=True)}
+    gradients = (name + "gradient" for name in kernels.differentiable)
+    named.update(zip(["dx", *gradients], results, strict=True))
+    kernels.run_backward(len(dy), {**named, "dy": dy.contiguous(), "batch": dy.shape[1]})
     return results
-
-
-def _needed(kernels: SequenceKernels) -> list[str]:
-    read = [name for name in kernels.members if name in kernels.backward[0].arguments]
-    return [*read, *(name for name, _, _ in kernels.saved)]
 
 
 def _setup(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
@@ -68,18 +86,18 @@ def _setup(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.kernels = kernels = _kernels[number]
     named = dict(zip(kernels.members, tensors, strict=True))
     saved = output[1 + len(kernels.changed) :]
-    named.update(zip((name for name, _, _ in kernels.saved), saved, strict=True))
+    named.update(zip((buffer.name for buffer, _ in kernels.saved), saved, strict=True))
     ctx.like = {name: (t.shape, t.dtype) for name, t in {**named, "y": x}.items()}
     ctx.set_materialize_grads(False)
     ctx.mark_non_differentiable(*saved)
-    ctx.save_for_backward(*(named[name] for name in _needed(kernels)))
+    ctx.save_for_backward(*(named[name] for name in kernels.needed))
 
 
 def _differentiate(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
     kernels = ctx.kernels
     if torch.is_grad_enabled():
         raise RuntimeError('The fused Unroll has no second derivative; use Unroll(engine="torch").')
-    given = dict(zip(["y", *kernels.changed], grads, strict=False))
+    given = dict(zip(kernels.results, grads, strict=True))
 
     def gradient(name: str) -> Tensor:
         shape, dtype = ctx.like[name]
@@ -109,36 +127,47 @@ _register(
 torch.library.register_autograd("torchbio::sequence", _differentiate, setup_context=_setup)
 
 
-def _kernels_for(layer: Any, route: str, wants_grad: bool) -> SequenceKernels:
-    modules = list(dict.fromkeys([*layer._parts(), *layer.modules()]))
-    looks = tuple((m.training, getattr(m, "_revision", None) or settings(m)) for m in modules)
+def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
+    own = steppable(layer)
+    modules = list(dict.fromkeys([*own.parts(), *layer.modules()]))
+    looks = tuple(
+        (m.training, declared(m).revision if isinstance(m, Part) else settings(m)) for m in modules
+    )
     trained = tuple(
         name
         for m in modules
         for name, tensor in (*m._parameters.items(), *m._buffers.items())
         if tensor is not None and tensor.requires_grad and name not in m._non_persistent_buffers_set
     )
-    key = (route, wants_grad, layer._tensor("_dt").dtype, looks, trained if wants_grad else ())
+    key = (
+        route,
+        wants_grad,
+        own.model.dtype,
+        own.model.device,
+        looks,
+        trained if wants_grad else (),
+    )
     known = layer.__dict__.setdefault("_compiled", {})
     if key not in known:
         if len(known) >= _KEPT:
             del known[next(iter(known))]
         try:
             with naming(layer):
-                known[key] = SequenceKernels(layer, route, wants_grad)
+                known[key] = _Loops(layer, route, wants_grad)
             _kernels[id(known[key])] = known[key]
         except Unfusable as error:
             known[key] = str(error)
     if isinstance(known[key], str):
         raise Unfusable(known[key])
-    kernels: SequenceKernels = known[key]
+    kernels: _Loops = known[key]
     return kernels
 
 
 def run_sequence(layer: Any, route: str, x: Tensor, wants_grad: bool) -> Tensor:
     """Advance a layer that has begun over ``[time, batch, *shape]``, and return its outputs."""
     kernels = _kernels_for(layer, route, wants_grad)
-    kernels.check()
+    for member in kernels.members.values():
+        member.check(x.device)
     # The clock moves on in place, while the backward pass may need it to draw the same noise.
     tensors = [
         m.tensor().clone() if m.name in ("_tick", "_origin") else m.tensor()
@@ -146,13 +175,14 @@ def run_sequence(layer: Any, route: str, x: Tensor, wants_grad: bool) -> Tensor:
     ]
     with torch.set_grad_enabled(wants_grad):
         y, *finals = torch.ops.torchbio.sequence(x, tensors, id(kernels))
-    layer._geometry.in_graph = wants_grad
-    for name, final in zip(kernels.changed, finals, strict=False):
-        member = kernels.members[name]
+    own = steppable(layer)
+    own.geometry.in_graph = wants_grad
+    for buffer, final in zip(kernels.changed, finals, strict=False):
+        member = kernels.members[buffer.name]
         if wants_grad:
-            member.home[member.name] = final if kernels.is_carried(name) else final.detach()
+            member.home[member.name] = final if is_carried(buffer) else final.detach()
         else:
             member.tensor().copy_(final)
-    layer._tensor("_tick").add_(len(x))
+    own.tensor("_tick").add_(len(x))
     output: Tensor = y
     return output

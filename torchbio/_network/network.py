@@ -365,7 +365,7 @@ class Network(Assembly):
     def generated_code(self) -> str:
         """The kernels that the fused engine runs for one step, as text."""
         script = self._runner.script(("run",), lambda: self._step_script(()))
-        return str(self._runner.choose(script, "fused", False).source())
+        return self._runner.source(script)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_tapes": {}}

@@ -13,7 +13,8 @@ from torch.utils.data import DataLoader
 from benchmarks.leabra import build, patterns
 from tests.catalogue import CASES
 from tests.small import assert_same, network
-from torchbio._engine.cpu import fused, pacing
+from torchbio._engine import cache
+from torchbio._engine.cpu import executable, pacing
 from torchbio._engine.llvm import jit
 from torchbio.training import Trainer
 
@@ -55,18 +56,18 @@ def test_the_cache_is_shared_repaired_and_optional(tmp_path):
 @pytest.mark.parametrize("damage", ["empty", "cut", "garbage", "another's", "a folder"])
 def test_a_damaged_entry_is_not_run(tmp_path, damage):
     entry, other = tmp_path / "entry", tmp_path / "other"
-    jit._write(entry, b"machine code")
-    jit._write(other, b"other code")
-    assert jit._read(entry) == b"machine code"
+    cache._write(entry, b"machine code")
+    cache._write(other, b"other code")
+    assert cache._read(entry) == b"machine code"
     contents = {"empty": b"", "cut": entry.read_bytes()[:-1], "garbage": bytes(range(99))}
     entry.unlink()
     if damage == "a folder":
         entry.mkdir()
     else:
         entry.write_bytes(contents.get(damage, other.read_bytes()))
-    assert jit._read(entry) is None
-    jit._write(entry, b"machine code")
-    assert jit._read(entry) == (None if damage == "a folder" else b"machine code")
+    assert cache._read(entry) is None
+    cache._write(entry, b"machine code")
+    assert cache._read(entry) == (None if damage == "a folder" else b"machine code")
     assert sorted(tmp_path.iterdir()) == [entry, other]
 
 
@@ -77,11 +78,11 @@ def test_where_the_cache_is(monkeypatch, tmp_path):
     monkeypatch.setattr("pwd.getpwuid", no_entry)
     for name in ("HOME", "XDG_CACHE_HOME", "TORCHBIO_CACHE"):
         monkeypatch.delenv(name, raising=False)
-    assert jit.cache_folder() is None
+    assert cache.cache_folder() is None
     below = {"HOME": ".cache/torchbio", "XDG_CACHE_HOME": "torchbio", "TORCHBIO_CACHE": ""}
     for name, folder in below.items():
         monkeypatch.setenv(name, str(tmp_path / name))
-        assert jit.cache_folder() == tmp_path / name / folder
+        assert cache.cache_folder() == tmp_path / name / folder
 
 
 def test_other_constants_and_sizes_compile_nothing():
@@ -99,7 +100,7 @@ def use_threads(monkeypatch):
     """Small networks would never be given threads, so take the choice away."""
 
     def use(count):
-        monkeypatch.setattr(fused, "available_threads", lambda: count)
+        monkeypatch.setattr(executable, "available_threads", lambda: count)
         monkeypatch.setattr(pacing.Pace, "choose", lambda self, left, threads: (left, threads))
 
     return use

@@ -9,8 +9,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..graph.arguments import Argument, Call, Member, Scratch
-from ..graph.spaces import Domain, SynapseSpace
+from ..graph.memory import Member, Scratch
+from ..graph.spaces import RECEIVER, SENDER, SYNAPSE, Domain, Span, SynapseSpace
+from ..graph.values import ONE, ZERO, Apply, Buffer, Name, Number, Size, whole
+from ..kernels.loops import LoopBuilder
+from ..kernels.lowering import Traced
+from ..kernels.tree import Kernel
+from .calls import Argument, Call
+from .handwritten import lines_of
+from .printing import CpuPrinter
 
 # `counts` holds the step of the lists plus 1, or -1 to rebuild them; the spikes; and the arrivals.
 _LIST = """
@@ -51,79 +58,65 @@ if counts[0] != now + 1:
 """
 
 
-def _lists(projection: Any) -> dict[str, Argument]:
-    def scratch(name: str, kind: str, size: Any) -> Scratch:
-        return Scratch((id(projection), ":" + name), kind, size)
-
-    def synapses() -> int:
-        return int(projection._tensor("weight").numel())
-
-    def queued() -> int:
-        return int(projection._tensor("_queue").numel())
-
-    sizes = {
-        "counts": ("i64", lambda: 3),
-        "arrival_synapse": ("i64", synapses),
-        "arrival_sender": ("i32", synapses),
-        "listed": ("bool", synapses),
-        "spike_sender": ("i32", queued),
-        "spike_step": ("i32", queued),
-    }
-    return {name: scratch(name, kind, size) for name, (kind, size) in sizes.items()}
-
-
-def list_arrivals(projection: Any) -> Call:
-    space = SynapseSpace(projection, single=False)
-    space.size("depth", lambda: len(projection._tensor("_queue")))
-    members = {
-        "tick": "_tick",
-        "origin": "_origin",
-        "queue": "_queue",
-        "dt": "_dt",
-        "delay": "delay",
-    }
-    masked = "mask" in projection._variables
-    members |= {"mask": "mask"} if masked else {}
-    lists = _lists(projection)
-    arguments = {
-        **space.arguments,
-        **lists,
-        **{k: Member(projection, n) for k, n in members.items()},
-    }
-    rows = (
-        ("row_start[i]", "row_start[i + 1]")
-        if space.sparse
-        else ("i * receivers", "(i + 1) * receivers")
-    )
-    body = _LIST.format(start=rows[0], stop=rows[1], present=" & mask[k]" if masked else "")
-    # Python may have changed anything, so after each return to it the lists are made anew.
-    forget = Call("forget_arrivals", ["counts[0] = -1"], lists, {"counts"})
-    return Call("arrivals", body.strip().splitlines(), arguments, set(lists), on_entry=[forget])
-
-
-class ArrivalSpace(SynapseSpace):
+class _ArrivalSpace(SynapseSpace):
     """The same variables as another space, but only the listed synapses are visited."""
 
     def __init__(self, space: SynapseSpace) -> None:
         vars(self).update(vars(space))
-        self.arguments.update(_lists(self.component))
+        own = self.wiring
+        queued = Size("queued", lambda: own.tensor("_queue").numel())
+        sizes = {
+            "counts": ("i64", Number(3)),
+            "arrival_synapse": ("i64", self.synapses),
+            "arrival_sender": ("i32", self.synapses),
+            "listed": ("bool", self.synapses),
+            "spike_sender": ("i32", queued),
+            "spike_step": ("i32", queued),
+        }
+        self.lists = {name: Scratch((id(own.part), ":" + name), *sizes[name]) for name in sizes}
 
-    def vectorises(self, axis: str, bound: Domain, inner: set[str]) -> bool:
-        return False
-
-    def loop(self, axis: str, bound: Domain) -> tuple[str, str, str, list[str]]:
+    def span(self, axis: str, bound: Domain) -> Span:
+        lists = {name: Buffer(name, memory) for name, memory in self.lists.items()}
         if axis == "i":
-            return (
-                "arrival",
-                "0",
-                "counts[2]",
-                ["i = i64(arrival_sender[arrival])", "k = arrival_synapse[arrival]"],
-            )
+            arrival = Name("arrival")
+            sender, synapse = lists["arrival_sender"][arrival], lists["arrival_synapse"][arrival]
+            derived = ((SENDER, whole(sender)), (SYNAPSE, synapse))
+            return Span(arrival, ZERO, lists["counts"][Number(2)], derived, independent=False)
         if axis == "j":
-            return (
-                "once",
-                "0",
-                "1",
-                ["j = i64(receiver_of[k])" if self.sparse else "j = k - i * receivers"],
-            )
-        return super().loop(axis, bound)
+            in_matrix = Apply("sub", (SYNAPSE, SENDER * self.extents["j"]))
+            receiver = whole(self.member("receiver_of")[SYNAPSE]) if self.sparse else in_matrix
+            return Span(Name("once"), ZERO, ONE, ((RECEIVER, receiver),), independent=False)
+        return super().span(axis, bound)
+
+    def listing(self) -> Call:
+        own = self.wiring
+        arguments: dict[str, Argument] = {size.name: size for size in self.extents.values()}
+        arguments.update(self.lists, depth=Size("depth", lambda: len(own.tensor("_queue"))))
+        masked = "mask" in own.variables
+        names = ["_tick", "_origin", "_queue", "_dt", "delay"]
+        for name in names + ["mask"] * masked + ["row_start"] * self.sparse:
+            arguments[name.strip("_")] = Member(own.part, name)
+        start = "row_start[{}]" if self.sparse else "({}) * receivers"
+        present = " & mask[k]" if masked else ""
+        text = _LIST.format(start=start.format("i"), stop=start.format("i + 1"), present=present)
+        # Python may have changed anything, so after each return to it the lists are made anew.
+        forget = Call("forget", ["counts[0] = -1"], {"counts": self.lists["counts"]}, {"counts"})
+        return Call("arrivals", lines_of(text), arguments, set(self.lists), on_entry=[forget])
+
+
+def calls_for(traced: Traced) -> list[Call] | None:
+    """The calls for a method that deals with each arrival by itself, or None for any other method."""
+    space: Any = traced.trace.space
+    if traced.trace.hint is None or type(space) is not SynapseSpace:
+        return None
+    alone = all(write.gated and write.domain >= {"i", "j"} for write in traced.writes)
+    spikes = space.wiring.pre.layer.sends == "spikes"
+    if (
+        not (alone and spikes)
+        or traced.reduced_axes() - {"b"}
+        or space.wiring.variables["delay"].batched
+    ):
+        return None
+    space, printer = _ArrivalSpace(space), CpuPrinter()
+    kernel = Kernel(traced.name, LoopBuilder(space, traced.writes, []).nests)
+    return [space.listing(), printer.call(kernel.name, printer.kernel(kernel))]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._core import Advance, Store, Tick
-from ..graph.arguments import Argument, Call, Header, Member, Scratch, Size, Table, indent
-from ..graph.spaces import synapse_space
-from ..graph.symbols import KINDS
-from ..graph.tracing import input_of
+from ..._core import Advance, Store, Tick, steppable, wiring
+from ..graph.memory import CurrentRow, Inbox, Member, Scratch
+from ..graph.spaces import SENDER, synapse_space
+from ..graph.values import KINDS, Buffer, Name, Size
+from ..kernels.printing import indent
+from .calls import Argument, Call, Table
+from .printing import CpuPrinter
 
 
-def _lines(text: str) -> list[str]:
+def lines_of(text: str) -> list[str]:
     return text.strip("\n").splitlines()
 
 
@@ -19,8 +21,8 @@ _COLLECT = """
 for b in range(batch):
     found = b * senders
     for i in simd(senders):
-        for event in each({signal_i} != {before_i}, i):
-            value = {signal_event}
+        for event in each({signal} != {before}, i):
+            value = {value}
             sender_of[found] = event
             amount_of[found] = {amount}
             {remember}
@@ -37,24 +39,24 @@ _SPARSE = """
 for event in range(event, end):
     i = i64(sender_of[event])
     amount = amount_of[event]
-    start = row_start[i]
-    stop = row_start[i + 1]
+    start = row_start_[i]
+    stop = row_start_[i + 1]
     if event + 1 < end:
-        ahead = row_start[sender_of[event + 1]]
+        ahead = row_start_[sender_of[event + 1]]
         for line in range(0, 96, 16):
-            prefetch(weight + ahead + line)
-            prefetch(receiver_of + ahead + line)
+            prefetch(weight_ + ahead + line)
+            prefetch(receiver_of_ + ahead + line)
     if first > 0:
-        start = first_at_least(receiver_of, start, stop, first)
+        start = first_at_least(receiver_of_, start, stop, first)
     if last < receivers:
-        stop = first_at_least(receiver_of, start, stop, last)
+        stop = first_at_least(receiver_of_, start, stop, last)
     for k in range(start, stop):
-        j = i64(receiver_of[k])
-        {total} += amount * weight[k]
+        j = i64(receiver_of_[k])
+        {total} += amount * weight_[k]
 """
 
 
-def add_rows(total: str, bounds: str, weight: str = "weight[{}]") -> list[str]:
+def add_rows(total: str, bounds: str, weight: str = "weight_[{}]") -> list[str]:
     """Add the rows of the listed senders, several at once, so that the sums are stored less often."""
     lines = []
     for count in (8, 4, 2, 1):
@@ -75,74 +77,71 @@ def transmit(projection: Any) -> list[Call]:
 
     Where senders report changes, the projection keeps its own sums and only updates them.
     """
-    space = synapse_space(projection, single=False)
-    real = KINDS[projection._tensor("_dt").dtype]
-    geometry, arguments = projection._geometry, space.arguments
-    changes = projection._keeps_sums()
-
-    def events() -> int:
-        return int(geometry.batch * geometry.shapes["pre"][0])
-
-    arguments.update(
-        sender_of=Scratch((id(projection), ":senders"), "i32", events),
-        amount_of=Scratch((id(projection), ":amounts"), real, events),
-        ends=Scratch((id(projection), ":ends"), "i64", lambda: geometry.batch),
-        weight=Member(projection, "weight"),
-        arriving=input_of(projection._post.layer, projection.target),
-    )
-    if "_signal" in projection._variables:
-        arguments["signal"] = Member(projection, "_signal")
-        signal = {at: f"signal[b * senders + {at}]" for at in ("i", "event")}
-    else:
-        arguments["signal"] = Member(*projection._pre._find("signal"))
-        space.size("pre_size", lambda: projection._pre.layer.size)
-        signal = {}
-        for at in ("i", "event"):
-            value = f"signal[{space.row} * pre_size + {space.unit('pre', at)}]"
-            signal[at] = f"where({space.exists(at)}, {value}, 0.0)" if space.exists(at) else value
-    scale = ""
-    if projection.scaling is not None:
-        arguments["scale"], scale = Member(projection.scaling, "scale"), "scale[0] * "
-    if masked := "mask" in projection._variables:
-        arguments["mask"] = Member(projection, "mask")
-    arriving = f"arriving[{space.layer_index('post', 'unit', True)[0]}]"
-    total, finish = arriving, []
-    sending = {"before_i": "0.0", "amount": scale + "value", "remember": "pass"}
-    if changes:
-        arguments.update(seen=Member(projection, "_seen"), sums=Member(projection, "_sums"))
-        seen = "seen[b * senders + event]"
-        sending = {
-            "before_i": "seen[b * senders + i]",
-            "amount": f"value - {seen}",
-            "remember": f"{seen} = value",
-        }
-        total = "sums[b * receivers + j]"
-        finish = ["for j in simd(first, last):", f"    {arriving} += {scale}{total}"]
-    collect = _lines(_COLLECT.format(signal_i=signal["i"], signal_event=signal["event"], **sending))
-    if space.sparse:
-        add = _lines(_SPARSE.format(total=total))
-    else:
-        add = add_rows(
-            total, "first, last", "where(mask[{}], weight[{}], 0.0)" if masked else "weight[{}]"
-        )
-    row = ["event = b * senders", "end = ends[b]", *add, *finish]
-    deliver = [*_lines(_OPEN_DELIVERY), "for b in range(batch):", *indent(row)]
-    return [
-        Call("collect", collect, arguments, {"sender_of", "amount_of", "ends", "seen"}),
-        Call("deliver", deliver, arguments, {"arriving", "sums"}, split=space.receivers_split()),
+    space, real = synapse_space(projection, single=False), KINDS[projection.weight.dtype]
+    own, (batch, senders, receivers) = space.wiring, (space.extents[axis] for axis in "bij")
+    lists = [
+        Buffer("sender_of", Scratch((id(projection), ":senders"), "i32", batch * senders)),
+        Buffer("amount_of", Scratch((id(projection), ":amounts"), real, batch * senders)),
+        Buffer("ends", Scratch((id(projection), ":ends"), "i64", batch)),
     ]
+    collecting, delivering = CpuPrinter(), CpuPrinter()
+    collecting.use(*lists, batch, senders)
+    arrays = ["weight", *("row_start", "receiver_of") * space.sparse]
+    delivering.use(*lists, batch, senders, receivers, *map(space.member, arrays))
+
+    def scaled(printer: CpuPrinter, value: str) -> str:
+        if projection.scaling is None:
+            return value
+        scale = space.buffer("scale", Member(projection.scaling, "scale"))
+        return f"{printer.use(scale)}[0] * {value}"
+
+    inbox = space.buffer("arriving", Inbox(own.post.layer, projection.target))
+    total = delivering.element(inbox, space.layer_index("post", "unit", True)[0])
+    if own.keeps_sums():
+        seen = collecting.use(space.member("_seen")) + "[b * senders + {}]"
+        before, amount = seen.format("i"), f"value - {seen.format('event')}"
+        remember, sums = f"{seen.format('event')} = value", delivering.use(space.member("_sums"))
+        arriving, total = total, f"{sums}[b * receivers + j]"
+        finish = ["for j in simd(first, last):", f"    {arriving} += {scaled(delivering, total)}"]
+    else:
+        before, amount, remember, finish = "0.0", scaled(collecting, "value"), "pass", []
+    signal, value = (collecting.value(space.signal(at)) for at in (SENDER, Name("event")))
+    text = _COLLECT.format(
+        signal=signal, before=before, value=value, amount=amount, remember=remember
+    )
+    if space.sparse:
+        add = lines_of(_SPARSE.format(total=total))
+    elif "mask" in own.variables:
+        present = delivering.use(space.member("mask"))
+        add = add_rows(total, "first, last", f"where({present}[{{}}], weight_[{{}}], 0.0)")
+    else:
+        add = add_rows(total, "first, last")
+    row = ["event = b * senders", "end = ends[b]", *add, *finish]
+    body = [*lines_of(_OPEN_DELIVERY), "for b in range(batch):", *indent(row)]
+    collect, deliver = collecting.call("collect", lines_of(text)), delivering.call("deliver", body)
+    collect.writes, deliver.writes = (
+        {"sender_of", "amount_of", "ends", "seen_"},
+        {"arriving_", "sums_"},
+    )
+    deliver.split = object() if projection.storage == "shared" else own.post.identity
+    return [collect, deliver]
+
+
+def _for_each(name: str, text: str, entries: list[Argument], count: int, **more: Argument) -> Call:
+    """A kernel that goes through a table, and writes to its further arguments or else to the table."""
+    arguments = {"table": Table(entries), "count": Size("count", lambda: count), **more}
+    return Call(name, lines_of(text), arguments, set(more or ["table"]))
 
 
 def tick(operation: Tick) -> Call:
-    ticks: list[Argument] = [Member(component, "_tick") for component in operation.components]
-    body = ["for n in range(count):", "    i64_at(clocks[n])[0] += 1"]
-    arguments = {"clocks": Table(ticks), "count": Size(lambda: len(ticks))}
-    return Call("tick", body, arguments, set(), also_touches=ticks)
+    clocks: list[Argument] = [Member(component, "_tick") for component in operation.components]
+    text = "for n in range(count):\n    i64_at(table[n])[0] += 1"
+    return _for_each("tick", text, clocks, len(clocks))
 
 
 _ADVANCE = """
 for n in range(count):
-    cursor = i64_at(cursors[n])
+    cursor = i64_at(table[n])
     if cursor[2] < cursor[3]:
         cursor[0] += cursor[1]
     cursor[2] += 1
@@ -150,29 +149,29 @@ for n in range(count):
 
 
 def advance(operation: Advance) -> Call:
-    headers: list[Argument] = [Header(cursor) for cursor in operation.cursors]
-    arguments = {"cursors": Table(headers), "count": Size(lambda: len(headers))}
-    return Call("advance", _lines(_ADVANCE), arguments, set(), also_touches=headers)
+    headers: list[Argument] = [CurrentRow(cursor, "i64") for cursor in operation.cursors]
+    return _for_each("advance", _ADVANCE, headers, len(headers))
 
 
 def _numel(member: Member) -> Size:
-    return Size(lambda: int(member.home[member.name].numel()))
+    return Size("count", lambda: member.tensor().numel())
 
 
 def store(operation: Store) -> Call:
-    source = Member(*operation.component._find("", operation.name))
+    part, variable = steppable(operation.component).find(operation.name)
+    source = Member(part, variable.name)
     body = [f"row = {source.kind}_at(cursor[0])", "for n in simd(count):", "    row[n] = source[n]"]
-    arguments = {"source": source, "cursor": Header(operation.cursor), "count": _numel(source)}
-    return Call("store", body, arguments, set())
+    row = CurrentRow(operation.cursor, source.kind)
+    return Call("store", body, {"source": source, "cursor": row, "count": _numel(source)}, set())
 
 
 _FINGERPRINT = """
 found = i64(1)
 for n in range(count):
-    words = i32_at(tensors[2 * n])
+    words = i32_at(table[2 * n])
     low = lanes(i32(0))
     high = lanes(i32(0))
-    size = tensors[2 * n + 1]
+    size = table[2 * n + 1]
     for byte in range(size & -4, size):
         found = 2 * found + bool_at(words)[byte]
     for w in simd(size >> 2):
@@ -191,22 +190,18 @@ def fingerprint(projection: Any) -> Call:
     A tensor's version would not do: a write through ``.data`` leaves it as it was.
     """
     entries: list[Argument] = []
-    for member in (Member(*place) for place in projection._watched()):
-        entries += [member, Size(lambda m=member: m.home[m.name].nbytes)]  # type: ignore[misc]
-    arguments = {
-        "tensors": Table(entries),
-        "count": Size(lambda: len(entries) // 2),
-        "differs": Member(projection, "_written"),
-        "known": Member(projection, "_fingerprint"),
-    }
-    return Call("fingerprint", _lines(_FINGERPRINT), arguments, {"differs", "known"})
+    for member in (Member(*place) for place in wiring(projection).watched()):
+        entries += [member, Size("bytes", lambda m=member: m.tensor().nbytes)]  # type: ignore[misc]
+    differs, known = Member(projection, "_written"), Member(projection, "_fingerprint")
+    count = len(entries) // 2
+    return _for_each("fingerprint", _FINGERPRINT, entries, count, differs=differs, known=known)
 
 
 _CHECK = """
 for n in range(count):
-    values = {kind}_at(tensors[2 * n])
+    values = {kind}_at(table[2 * n])
     poison = lanes({kind}(0.0))
-    for v in simd(tensors[2 * n + 1]):
+    for v in simd(table[2 * n + 1]):
         poison += values[v] * 0.0
     if sum_lanes(poison) != 0.0:
         failed[0] = 1
@@ -215,8 +210,8 @@ for n in range(count):
 
 def check_finite(members: list[Member], failed: Argument) -> Call:
     entries: list[Argument] = [entry for member in members for entry in (member, _numel(member))]
-    arguments = {"tensors": Table(entries), "count": Size(lambda: len(members)), "failed": failed}
-    return Call("check_finite", _lines(_CHECK.format(kind=members[0].kind)), arguments, {"failed"})
+    text = _CHECK.format(kind=members[0].kind)
+    return _for_each("check_finite", text, entries, len(members), failed=failed)
 
 
 # The one loop for every network. `calls` has a row (address, arguments, owner, barrier before it)

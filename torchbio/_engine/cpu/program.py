@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..graph.arguments import Argument, Call, Header, Member, Table, Workspace
+from ..graph.memory import CurrentRow, Member
 from ..llvm.jit import compile_kernel
+from .calls import Argument, Call, CpuWorkspace, Table, flatten, key_of
 from .handwritten import DRIVER
 
 # ctypes releases the interpreter's lock during a call, so plain threads run side by side.
 KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-
-
-def _flatten(arguments: list[Argument]) -> Iterator[Argument]:
-    for argument in arguments:
-        yield from _flatten(argument.entries) if isinstance(argument, Table) else (argument,)
 
 
 def as_word(found: Tensor | np.ndarray | int) -> int:
@@ -35,8 +31,7 @@ def _waves(calls: list[Call]) -> list[list[Call]]:
     waves: list[list[Call]] = []
     placed: list[tuple[int, Call, set[Hashable], set[Hashable]]] = []
     for call in calls:
-        touched = {a.key for a in _flatten(list(call.arguments.values()))} - {None}
-        written = {a.key for a in call.written()}
+        touched, written = call.touched(), set(map(key_of, call.written()))
         wave = 0
         for other_wave, other, other_touched, other_written in placed:
             if written & other_touched or touched & other_written:
@@ -52,7 +47,7 @@ def _waves(calls: list[Call]) -> list[list[Call]]:
 class Program:
     """Blocks of calls, each with its number of repeats."""
 
-    def __init__(self, blocks: list[tuple[list[Call], int]], workspace: Workspace) -> None:
+    def __init__(self, blocks: list[tuple[list[Call], int]], workspace: CpuWorkspace) -> None:
         self.workspace = workspace
         self.calls: list[Call] = []
         rows, bounds = [], []
@@ -78,9 +73,9 @@ class Program:
         self.header = np.array([t.ctypes.data for t in tables] + [len(bounds), 0, 0], np.int64)
         self.address = self.header.ctypes.data
         self.drive = KERNEL(compile_kernel(DRIVER))
-        arguments = list(_flatten([a for call in self.calls for a in call.arguments.values()]))
+        arguments = list(flatten([a for call in self.calls for a in call.arguments.values()]))
         self.members = {a.key: a for a in arguments if isinstance(a, Member)}
-        self.cursors = list({a.cursor: None for a in arguments if isinstance(a, Header)})
+        self.cursors = list({a.cursor: None for a in arguments if isinstance(a, CurrentRow)})
         written = (a for call in self.calls for a in call.written())
         self.written = list({a.key: a for a in written if isinstance(a, Member)}.values())
         self.alive: list[Any] = []
@@ -101,9 +96,9 @@ class Program:
             if isinstance(argument, Table):
                 values.append(self.pack(argument.entries, resolved))
                 continue
-            key = argument if argument.key is None else argument.key
+            key = key_of(argument)
             if key not in resolved:
-                resolved[key] = argument.resolve(self.workspace)
+                resolved[key] = self.workspace.resolve(argument)
             self.alive.append(resolved[key])
             values.append(as_word(resolved[key]))
         packed = np.array(values, np.int64)

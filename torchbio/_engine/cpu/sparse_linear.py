@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..graph.arguments import indent
-from ..graph.symbols import KINDS
+from ..graph.values import KINDS
+from ..kernels.printing import indent
 from ..llvm.jit import compile_kernel
 from .handwritten import add_rows
 from .program import KERNEL
@@ -21,7 +21,7 @@ _LEAST_WORK = 1 << 24
 
 def _source(kind: str, element: str) -> str:
     arrays = ", ".join(
-        f"{name}: Array[{kind}]" for name in ("sparse", "weight", "out", "amount_of")
+        f"{name}: Array[{kind}]" for name in ("sparse", "weight_", "out", "amount_of")
     )
     row = [
         "end = 0",

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
-from ..._core import HaltAtSpike, Sample, View
-from ..graph.arguments import Argument, Call, Derived, Member, Shared, Size, indent
+from ..._core import HaltAtSpike, Sample, Units, declared
+from ..graph.memory import Derived, Member
+from ..graph.values import Memory, Size
+from ..kernels.printing import indent
+from .calls import Argument, Call, Shared
+from .handwritten import lines_of
 
 # Places in the workspace's shared words: the request to halt, and whether that ends the run.
 HALT, FINISHED = 16, 18
@@ -35,28 +39,30 @@ if remainder(counters[3], counters[4]) == 0:
 """
 
 
-def _reading(source: Argument, view: View | None, count: Any) -> tuple[dict[str, Argument], str]:
+def _reading(
+    source: Memory, units: Units | None, count: Callable[[], int]
+) -> tuple[dict[str, Argument], str]:
     """Arguments, and the expression for element ``n`` of row ``b``."""
-    if view is None:
-        return {"source": source, "rows": Size(lambda: 1), "width": Size(count)}, "source[n]"
-    arguments = {
-        "source": source,
-        "rows": Size(lambda: count() // view.size),
-        "width": Size(lambda: view.size),
-        "stride": Size(lambda: view.layer.size),
-        "first": Size(lambda: view._first),
-        "units": Derived("i64", lambda: view._units),
-    }
-    return arguments, f"source[b * stride + {'first + n' if view._units is None else 'units[n]'}]"
+    arguments: dict[str, Argument] = {"source": source, "shared": Shared()}
+    if units is None:
+        sizes, value = {"rows": lambda: 1, "width": count}, "source[n]"
+    else:
+        sizes = {"rows": lambda: count() // units.size, "width": lambda: units.size}
+        sizes.update(stride=lambda: units.layer.size, first=lambda: units.first)
+        value = f"source[b * stride + {'first + n' if units.listed is None else 'units[n]'}]"
+        if units.listed is not None:
+            arguments["units"] = Derived("i64", lambda: units.listed)
+    return arguments | {name: Size(name, get) for name, get in sizes.items()}, value
 
 
-def sample(operation: Sample, computed: Argument | None) -> Call:
+def sample(operation: Sample, computed: Memory | None) -> Call:
     source = computed or Member(operation.part, operation.own)
-    arguments, value = _reading(source, operation.view, lambda: math.prod(operation.row_shape()))
-    arguments.update(counters=Derived("i64", lambda: operation.counters), shared=Shared())
+    units = None if operation.view is None else Units(operation.view)
+    arguments, value = _reading(source, units, lambda: math.prod(operation.row_shape()))
+    arguments["counters"] = Derived("i64", lambda: operation.counters)
     text = (_EVENTS if operation.events else _VALUES).format(value=value, kind=source.kind)
     full = ["if counters[1] >= counters[2]:", f"    shared[{HALT}] = 1"]
-    return Call("sample", text.strip().splitlines() + full, arguments, set())
+    return Call("sample", lines_of(text) + full, arguments, set())
 
 
 def only_when_sampled(call: Call, operation: Sample) -> Call:
@@ -66,10 +72,10 @@ def only_when_sampled(call: Call, operation: Sample) -> Call:
 
 
 def halt_at_spike(operation: HaltAtSpike) -> Call:
-    view = operation.view
-    source = Member(*view._find("signal"))
-    arguments, value = _reading(source, view, lambda: view.layer._geometry.batch * view.size)
+    units = Units(operation.view)
+    (part, variable), geometry = units.find("signal"), declared(units.layer).geometry
+    source = Member(part, variable.name)
+    arguments, value = _reading(source, units, lambda: geometry.batch * units.size)
     stop = [f"shared[{HALT}] = 1", f"shared[{FINISHED}] = 1"]
     body = ["for n in simd(width):", *indent([f"if any({value} != 0):", *indent(stop)])]
-    arguments["shared"] = Shared()
     return Call("halt_at_spike", ["for b in range(rows):", *indent(body)], arguments, set())

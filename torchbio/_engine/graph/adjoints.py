@@ -8,7 +8,8 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from .spaces import Domain
-from .symbols import Symbol, Unfusable, apply, cast, walk
+from .symbols import Symbol, apply, cast, walk
+from .values import Unfusable
 
 
 def _where(condition: Any, gradient: Any) -> Any:
@@ -63,12 +64,13 @@ _RULES: dict[str, tuple[Callable[..., Any] | None, ...]] = {
         lambda g, y, a, p: _where(a != 0, g * (y * _log(a))),
     ),
 }
+_RULES.update(max_with_bound=_RULES["maximum"], min_with_bound=_RULES["minimum"])
 
 
 def _sum(x: Symbol, axes: Domain, domain: Domain) -> Symbol:
     if not axes:
         return x
-    return Symbol("reduce", "", (x,), x.kind, x.real, domain, ("sum", axes))
+    return Symbol("reduce", (x,), x.kind, x.real, domain, ("sum", axes))
 
 
 def _sources(symbol: Symbol) -> tuple[Any, ...]:
@@ -184,5 +186,5 @@ def substituted(roots: list[Symbol], replacements: dict[Symbol, Symbol]) -> list
     for old in walk(roots, lambda s: [] if s in replacements else s.inputs):
         if old not in new:
             args = tuple(new[a] if isinstance(a, Symbol) else a for a in old.args)
-            new[old] = Symbol(old.op, old.code, args, old.kind, old.real, old.domain, old.source)
+            new[old] = Symbol(old.op, args, old.kind, old.real, old.domain, old.source)
     return [new[root] for root in roots]

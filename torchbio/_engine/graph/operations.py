@@ -8,10 +8,11 @@ from typing import Any
 
 import torch
 
-from .symbols import DTYPES, KINDS, Symbol, Unfusable, apply, cast
+from .symbols import Symbol, apply, cast
+from .values import DTYPES, KINDS, Unfusable
 
 _RANK = list(DTYPES)
-# Rarely used in a model, so they are called lane by lane and need no vector form of ours.
+# These are rare in a model, so every back end takes them from its C library.
 C_FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"),
     *("asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "fmod", "hypot"),
@@ -29,21 +30,19 @@ def _common(args: tuple[Any, ...], real: str) -> str:
     return "i64" if kind == "bool" and any(type(a) is int for a in args) else kind
 
 
-def _arithmetic(op: str, code: str, *, to_real: bool = False, result: str | None = None) -> Any:
+def _arithmetic(
+    op: str, arity: int = 1, *, to_real: bool = False, result: str | None = None
+) -> Any:
     def build(*args: Any) -> Symbol:
-        if not all(isinstance(a, Symbol | int | float) for a in args):
+        if len(args) != arity or not all(isinstance(a, Symbol | int | float) for a in args):
             raise TypeError
         real = _real_of(args)
         kind = _common(args, real)
         kind = real if to_real and kind[0] != "f" else kind
         typed = tuple(cast(a, kind) if isinstance(a, Symbol) else a for a in args)
-        return Symbol(op, code, typed, result or kind, real)
+        return Symbol(op, typed, result or kind, real)
 
     return build
-
-
-def _function(name: str, arity: int = 1, **options: Any) -> Any:
-    return _arithmetic(name, f"{name}({', '.join(f'{{{n}}}' for n in range(arity))})", **options)
 
 
 def _is_flag(x: Any) -> bool:
@@ -53,13 +52,13 @@ def _is_flag(x: Any) -> bool:
 def _add(a: Any, b: Any, alpha: float = 1) -> Any:
     if _is_flag(a) and _is_flag(b):
         return a | b
-    return _arithmetic("add", "{0} + {1}")(a, b if alpha == 1 else b * alpha)
+    return _arithmetic("add", 2)(a, b if alpha == 1 else b * alpha)
 
 
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
     if rounding_mode == "floor":
         return a // b
-    exact = _arithmetic("div", "{0} / {1}", to_real=True)(a, b)
+    exact = _arithmetic("div", 2, to_real=True)(a, b)
     if rounding_mode == "trunc":
         return cast(exact.trunc(), _common((a, b), exact.real))
     # Division is slow. A divisor that varies less than the dividend is inverted outside the loop.
@@ -75,7 +74,7 @@ def _power(x: Any, p: Any) -> Any:
     if isinstance(p, Symbol) or not (p == 0.5 or (abs(p) <= 16 and p == int(p))):
         kind = _common((x, p, 0.0), _real_of((x, p)))
         real = _real_of((x, p))
-        return _function("power", 2)(cast(x, kind, real), cast(p, kind, real))
+        return _arithmetic("power", 2)(cast(x, kind, real), cast(p, kind, real))
     if p == 0.5:
         return x.sqrt()
     if p <= 0:
@@ -88,7 +87,7 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     real = _real_of((condition, a, b))
     kind = _common((a, b), real)
     args = (cast(condition, "bool", real), cast(a, kind, real), cast(b, kind, real))
-    return Symbol("where", "where({0}, {1}, {2})", args, kind, real)
+    return Symbol("where", args, kind, real)
 
 
 def _extreme(name: str) -> Any:
@@ -96,20 +95,19 @@ def _extreme(name: str) -> Any:
         sizes = [len(x.domain) if isinstance(x, Symbol) else -1 for x in (a, b)]
         if sizes[0] < sizes[1]:
             a, b = b, a
-        # max and min keep a NaN in their first argument only; a bound that varies less is trusted.
-        function = name + "imum" if sizes[0] == sizes[1] else name
-        return _arithmetic(name + "imum", function + "({0}, {1})")(a, b)
+        # A bound that varies less is trusted not to be NaN, which saves a test for each element.
+        return _arithmetic(name + ("imum" if sizes[0] == sizes[1] else "_with_bound"), 2)(a, b)
 
     return build
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
-    x = x if min is None else _function("max", 2)(x, min)
-    return x if max is None else _function("min", 2)(x, max)
+    x = x if min is None else _arithmetic("max", 2)(x, min)
+    return x if max is None else _arithmetic("min", 2)(x, max)
 
 
 def _rounding(name: str) -> Any:
-    return lambda x: _function(name)(x.exact) if x.kind[0] == "f" else x
+    return lambda x: _arithmetic(name)(x.exact) if x.kind[0] == "f" else x
 
 
 def _logical(op: str) -> Any:
@@ -135,7 +133,7 @@ def _filled(x: Symbol, fill_value: Any, dtype: torch.dtype | None = None) -> Sym
 
 
 def _invert(x: Any) -> Any:
-    return Symbol("not", "not {0}", (x,), "bool", x.real) if x.kind == "bool" else -1 - x
+    return Symbol("not", (x,), "bool", x.real) if x.kind == "bool" else -1 - x
 
 
 def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
@@ -149,27 +147,21 @@ def _gelu(x: Any, approximate: str = "none") -> Any:
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{n: _function(n, to_real=True) for n in ("exp", "expm1", "log", "log1p", "tanh", "sqrt")},
-    **{n: _function(n, to_real=True) for n in C_FUNCTIONS},
-    **{n: _function(n, 2, to_real=True) for n in ("atan2", "fmod", "hypot", "copysign")},
+    **{n: _arithmetic(n, to_real=True) for n in ("exp", "expm1", "log", "log1p", "tanh", "sqrt")},
+    **{n: _arithmetic(n, to_real=True) for n in C_FUNCTIONS},
+    **{n: _arithmetic(n, 2, to_real=True) for n in ("atan2", "fmod", "hypot", "copysign")},
     **{n: _rounding(n) for n in ("floor", "ceil", "round", "trunc")},
-    **{
-        name: _arithmetic(name, f"{{0}} {sign} {{1}}", result="bool")
-        for name, sign in dict(lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=").items()
-    },
-    **{
-        name: _arithmetic(name, f"{{0}} {sign} {{1}}")
-        for name, sign in {"mul": "*", "and": "&", "or": "|", "xor": "^", "lshift": "<<"}.items()
-    },
+    **{n: _arithmetic(n, 2, result="bool") for n in ("lt", "le", "gt", "ge", "eq", "ne")},
+    **{n: _arithmetic(n, 2) for n in ("mul", "and", "or", "xor", "lshift")},
     **{f"logical_{op}": _logical(op) for op in ("and", "or", "xor")},
     "add": _add,
-    "sub": lambda a, b, alpha=1: _arithmetic("sub", "{0} - {1}")(a, b if alpha == 1 else b * alpha),
+    "sub": lambda a, b, alpha=1: _arithmetic("sub", 2)(a, b if alpha == 1 else b * alpha),
     "div": _divide,
     "pow": _power,
-    "neg": _arithmetic("neg", "-{0}"),
-    "abs": _function("abs"),
-    "remainder": _function("remainder", 2),
-    "floor_divide": _function("floor_divide", 2),
+    "neg": _arithmetic("neg"),
+    "abs": _arithmetic("abs"),
+    "remainder": _arithmetic("remainder", 2),
+    "floor_divide": _arithmetic("floor_divide", 2),
     "where": _where,
     "maximum": _extreme("max"),
     "minimum": _extreme("min"),
@@ -184,7 +176,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "int": lambda x: cast(x, "i32"),
     "long": lambda x: cast(x, "i64"),
     "bool": lambda x: cast(x, "bool"),
-    "detach": lambda x: Symbol("detach", "{0}", (x,), x.kind, x.real),
+    "detach": lambda x: Symbol("detach", (x,), x.kind, x.real),
     "clone": lambda x: x,
     "expand_as": lambda x, other: x,
     "full_like": _filled,
@@ -205,7 +197,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "isfinite": lambda x: x.abs() < math.inf,
     "lerp": lambda start, end, weight: start + weight * (end - start),
     "addcmul": lambda x, a, b, value=1: x + value * a * b,
-    "sigmoid": _function("sigmoid", to_real=True),
+    "sigmoid": _arithmetic("sigmoid", to_real=True),
     "relu": lambda x: _where(x <= 0, 0, x),
     "relu6": lambda x: _clamp(x, 0, 6),
     "hardtanh": lambda x, min_val=-1.0, max_val=1.0, inplace=False: _clamp(x, min_val, max_val),

@@ -8,48 +8,39 @@ from typing import Any, ClassVar, NoReturn
 import torch
 from torch import Tensor
 
-KINDS = {
-    torch.bool: "bool",
-    torch.int32: "i32",
-    torch.int64: "i64",
-    torch.float32: "f32",
-    torch.float64: "f64",
-}
-DTYPES = {kind: dtype for dtype, kind in KINDS.items()}
+from .values import DTYPES, Unfusable
+
 _FLAT = ("detach", "floor", "ceil", "round", "trunc", "floor_divide")  # These pass no gradient.
-
-
-class Unfusable(RuntimeError):
-    """Something in a model that only the torch engine can run."""
 
 
 class Symbol:
     """A node of the graph.
 
     Attributes:
-        op: What it is: ``"load"``, ``"reduce"``, or the name of an elementwise operation.
-        code: For anything but a reduction, its expression, with ``{0}``... for the arguments.
+        op: What it is: ``"load"``, ``"reduce"``, ``"number"``, ``"given"`` for an expression that needs
+            no other symbol, or the name of an elementwise operation.
+        args: Its operands: symbols, plain numbers, and expressions of the middle form. Those of a load
+            add up to its index.
+        real: The model's floating-point kind, which a plain number takes where nothing else decides.
         domain: The axes along which it varies.
         level: How many reductions must end, one after another, before it can be computed.
-        source: For a load, the parameter that it reads. For a reduction, ``(how, axes)``.
+        source: For a load, the buffer that it reads. For a reduction, ``(how, axes)``.
     """
 
     device = torch.device("cpu")
-    operations: ClassVar[
-        dict[str, Callable[..., Any]]
-    ]  # Set by `_operations`, which needs this class.
+    # The module `operations` fills this in, because it needs this class first.
+    operations: ClassVar[dict[str, Callable[..., Any]]]
 
     def __init__(
         self,
         op: str,
-        code: str,
         args: tuple[Any, ...],
         kind: str,
         real: str,
         domain: frozenset[str] = frozenset(),
         source: Any = None,
     ) -> None:
-        self.op, self.code, self.args, self.kind, self.real = op, code, args, kind, real
+        self.op, self.args, self.kind, self.real = op, args, kind, real
         self.source = source
         self.inputs: list[Symbol] = [a for a in args if isinstance(a, Symbol)]
         self.level: int = max((a.level for a in self.inputs), default=0) + (op == "reduce")
@@ -80,7 +71,7 @@ class Symbol:
         return apply(getattr(function, "__name__", repr(function)), *args, **(kwargs or {}))
 
     def with_gradient_of(self, proxy: Symbol) -> Symbol:
-        result = Symbol("through", "{0}", (self,), self.kind, self.real, proxy.domain)
+        result = Symbol("through", (self,), self.kind, self.real, proxy.domain)
         result.proxy, result.requires_grad = proxy, True
         return result
 
@@ -130,9 +121,9 @@ def _plain(x: Any) -> Any:
 
 def cast(x: Any, kind: str, real: str | None = None) -> Any:
     if isinstance(x, Symbol):
-        return x if x.kind == kind else Symbol("cast", kind + "({0})", (x.exact,), kind, x.real)
+        return x if x.kind == kind else Symbol("cast", (x.exact,), kind, x.real)
     assert real is not None
-    return Symbol("number", kind + "({0})", (_plain(x),), kind, real)
+    return Symbol("number", (_plain(x),), kind, real)
 
 
 def _add_operator(name: str, *, reflected: bool) -> None:

@@ -11,21 +11,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..._core import Frame, MethodCall, Part, State, Variable
+from ..._core import Frame, MethodCall, Part, State, Variable, declared, steppable, wiring
 from ..._support.errors import check_choice
-from .arguments import Argument, Header, Member, Scratch
-from .spaces import Domain, LayerSpace, Space, SynapseSpace, synapse_space
-from .symbols import KINDS, Symbol, Unfusable, cast, walk
+from .memory import CurrentRow, Inbox, Member
+from .spaces import SENDER, Domain, LayerSpace, Space, SynapseSpace, synapse_space
+from .symbols import Symbol, cast, walk
+from .values import KINDS, ONE, ZERO, Buffer, Memory, Number, Size, Unfusable, Value
 
 Fed = frozenset[tuple[str, str]]  # The (layer, target) pairs to which some projection sends.
 
 
 @dataclass(eq=False)
 class Write:
-    """``array[index] = value``, for every element of a domain."""
+    """``buffer[index] = value``, for every element of a domain."""
 
-    array: str
-    index: str
+    buffer: Buffer
+    index: Value
     domain: Domain
     value: Symbol
     adds: bool = False
@@ -33,33 +34,24 @@ class Write:
     gated: bool = True
 
 
-def input_of(layer: Any, target: str) -> Scratch:
-    """Where projections add up what they deliver. The layer's step empties it."""
-    geometry = layer._geometry
-    kind = KINDS[layer._tensor("_dt").dtype]
-    return Scratch((id(layer), ":input", target), kind, lambda: geometry.batch * layer.size)
-
-
 class Trace(Frame):
     """A frame of symbols. Where the base class says ``Tensor``, these stand in."""
 
-    def __init__(self, stage: MethodCall, fed: Fed, single: bool) -> None:
-        component = stage.component
-        super().__init__(stage, component)
-        self.real = component._tensor("_dt").dtype
+    def __init__(self, call: MethodCall, fed: Fed, single: bool) -> None:
+        super().__init__(call, call.component)
+        self.own, self.fed = steppable(call.component), fed
+        self.real = self.own.model.dtype
         if self.real not in KINDS:
             raise Unfusable(f"the type {self.real}")
         self.kind = KINDS[self.real]
-        self.fed = fed
         self.space: Space = (
-            LayerSpace(component, single)
-            if stage.over == "unit"
-            else synapse_space(component, single, stage.over)
+            LayerSpace(self.geometry, single)
+            if call.over == "unit"
+            else synapse_space(call.component, single, call.over)
         )
-        self.preamble: list[str] = []
         self.inputs: dict[str, Symbol] = {}
         self.hint: Any = None
-        self.component = self.stand_in(component)
+        self.component = self.stand_in(call.component)
 
     def stand_in(self, module: nn.Module) -> nn.Module:
         """A shallow copy of a module tree, whose tensors are symbols."""
@@ -77,69 +69,63 @@ class Trace(Frame):
         return twin
 
     def member(self, module: nn.Module, name: str) -> Any:
-        if isinstance(module, Part) and name in module._variables:
-            return self.old(module, module._variables[name])
-        argument = Member(module, name)
-        shape, views = tuple(argument.home[name].shape), self.geometry.views
+        if isinstance(module, Part) and (variable := declared(module).variables.get(name)):
+            return self.old(module, variable)
+        member = Member(module, name)
+        shape, views = tuple(member.tensor().shape), self.geometry.views
         if math.prod(shape) != 1 and (self.over != "unit" or shape != views["unit"]):
-            raise Unfusable(
-                f"{argument.label}, a tensor that is neither one number nor one per unit"
-            )
+            raise Unfusable(f"{member.label}, a tensor that is neither one number nor one per unit")
         domain = self.space.domain("unit", False) if math.prod(shape) > 1 else frozenset()
-        return self.element(self.space.array(name, argument), self.space.index(domain), domain)
+        return self.element(self.space.buffer(name, member), self.space.index(domain), domain)
 
-    def symbol(self, op: str, code: str, args: tuple[Any, ...], kind: str, **more: Any) -> Any:
-        return Symbol(op, code, args, kind, self.kind, **more)
+    def symbol(self, op: str, args: tuple[Any, ...], kind: str, **more: Any) -> Any:
+        return Symbol(op, args, kind, self.kind, **more)
 
-    def element(self, array: str, index: str, domain: Domain, *args: Symbol) -> Any:
-        kind = self.space.arguments[array].kind
-        return self.symbol("load", f"{array}[{index}]", args, kind, domain=domain, source=array)
+    def element(self, buffer: Buffer, index: Value, domain: Domain, *offset: Symbol) -> Any:
+        kind = buffer.memory.kind
+        return self.symbol("load", (*offset, index), kind, domain=domain, source=buffer)
 
-    def number(self, code: str) -> Any:
-        return self.symbol("size", code, (), "i64")
+    def given(self, value: Value, domain: Domain = frozenset()) -> Any:
+        return self.symbol("given", (value,), value.kind, domain=domain)
 
-    def place(self, part: Part, variable: Variable) -> tuple[str, str, Domain]:
-        array = self.space.array(part._path + variable.name, Member(part, variable.name))
+    def place(self, part: Part, variable: Variable) -> tuple[Buffer, Value, Domain]:
+        buffer = self.space.buffer(declared(part).path + variable.name, Member(part, variable.name))
         domain = self.space.domain(str(variable.per), variable.batched)
-        return array, self.space.index(domain), domain
+        return buffer, self.space.index(domain), domain
 
     def load(self, part: Part, variable: Variable) -> Any:
         return self.element(*self.place(part, variable))
 
     def load_entry(self, part: Part, variable: Variable, entry: Any) -> Any:
-        array, index, domain = self.place(part, variable)
-        return self.element(array, "{0} + " + index, domain, self.offset(entry, domain))
+        buffer, index, domain = self.place(part, variable)
+        return self.element(buffer, index, domain, self.offset(entry, domain))
 
     def offset(self, entry: Any, domain: Domain) -> Any:
-        return cast(entry, "i64") * self.number(self.space.count(domain))
+        return cast(entry, "i64") * self.given(self.space.count(domain))
 
     def depth(self, part: Part, variable: Variable) -> Any:
-        array = self.place(part, variable)[0]
-        return self.number(
-            self.space.size(array + "depth", lambda: len(part._tensor(variable.name)))
-        )
+        name, owner = self.place(part, variable)[0].name + "depth", declared(part)
+        return self.given(Size(name, lambda: len(owner.tensor(variable.name))))
 
     def load_end(self, end: str, name: str) -> Any:
-        assert isinstance(self.space, SynapseSpace)
-        part, own = getattr(self.call.component, "_" + end)._find(name)
-        variable = part._variables[own]
-        array = self.space.array(f"{end}_{own}", Member(part, own))
-        value = self.element(array, *self.space.layer_index(end, variable.per, variable.batched))
-        exists = self.space.exists("i") if end == "pre" and variable.per != "layer" else None
+        space = self.space
+        assert isinstance(space, SynapseSpace)
+        part, variable = space.wiring.end(end).find(name)
+        buffer = space.buffer(f"{end}_{variable.name}", Member(part, variable.name))
+        value = self.element(buffer, *space.layer_index(end, str(variable.per), variable.batched))
+        exists = space.exists(SENDER) if end == "pre" and variable.per != "layer" else None
         if exists is None:
             return value
-        condition = self.symbol("size", exists, (), "bool", domain=value.domain)
-        return torch.where(
-            condition, value, self.symbol("number", f"{value.kind}(0)", (), value.kind)
-        )
+        return torch.where(self.given(exists, value.domain), value, cast(0, value.kind, self.kind))
 
     def total(self, name: str) -> Any:
         terms = []
-        for sibling in self.call.component._siblings(name):
-            part, own = sibling._find("", name)
-            if part._tensor(own).numel() != 1:
+        for sibling in wiring(self.call.component).siblings(name):
+            part, variable = steppable(sibling).find(name)
+            member = Member(part, variable.name)
+            if member.tensor().numel() != 1:
                 raise Unfusable(f"s.total of {name}, which is not one number")
-            terms.append(self.element(self.space.array(own, Member(part, own)), "0", frozenset()))
+            terms.append(self.element(self.space.buffer(member.name, member), ZERO, frozenset()))
         return sum(terms[1:], terms[0])
 
     def typed(self, value: Any, part: Part, variable: Variable) -> Any:
@@ -148,29 +134,28 @@ class Trace(Frame):
     def constant(self, number: float) -> Any:
         return cast(number, self.kind, self.kind)
 
-    def external(self) -> Any:
-        if self.call.cursor is None:
-            return None
-        header = self.space.array("ext_tape", Header(self.call.cursor))
-        self.preamble = [f"ext = {self.kind}_at({header}[0])"]
+    def for_each_unit(self, name: str, memory: Memory) -> Any:
         domain = self.space.domain("unit", True)
-        code = f"ext[{self.space.index(domain)}]"
-        return self.symbol("load", code, (), self.kind, domain=domain, source="ext")
+        return self.element(self.space.buffer(name, memory), self.space.index(domain), domain)
+
+    def external(self) -> Any:
+        cursor = self.call.cursor
+        return None if cursor is None else self.for_each_unit("ext", CurrentRow(cursor, self.kind))
+
+    def is_fed(self, target: str) -> bool:
+        check_choice(f"{self.geometry.label}: the target", target, self.component.targets)
+        return (self.own.name, target) in self.fed
 
     def input(self, target: str) -> Any:
-        component = self.call.component
-        check_choice(f"{self.geometry.label}: the target", target, component.targets)
-        if (component._key, target) not in self.fed or self.call.method != "_step":
+        if not self.is_fed(target) or self.call.method != "_step":
             return self.constant(0.0)
         if target not in self.inputs:
-            array = self.space.array(f"input_{target}", input_of(component, target))
-            domain = self.space.domain("unit", True)
-            self.inputs[target] = self.element(array, self.space.index(domain), domain)
+            inbox = Inbox(self.call.component, target)
+            self.inputs[target] = self.for_each_unit(f"input_{target}", inbox)
         return self.inputs[target]
 
     def receives(self, target: str) -> bool:
-        check_choice(f"{self.geometry.label}: the target", target, self.component.targets)
-        return (self.call.component._key, target) in self.fed
+        return self.is_fed(target)
 
     def is_batched(self, x: Any) -> bool:
         return "b" in x.domain
@@ -180,8 +165,7 @@ class Trace(Frame):
         domain = frozenset().union(*(a.domain for a in args))
         if over != "batch":
             domain |= self.space.domain(self.over, False)
-        x = args[0]
-        return self.symbol("reduce", "", args, x.kind, domain=domain - axes, source=(how, axes))
+        return self.symbol("reduce", args, args[0].kind, domain=domain - axes, source=(how, axes))
 
     def fold(self, how: str, x: Any, over: str) -> Any:
         if over == "batch" and not self.is_batched(x):
@@ -189,8 +173,8 @@ class Trace(Frame):
         return self.reduction(how, (x,), over)
 
     def count(self, over: str) -> Any:
-        extents = [self.space.extents[axis] for axis in self.space.groups[over]]
-        return self.number(" * ".join(extents))
+        extents = (self.space.extents[axis] for axis in self.space.groups[over])
+        return self.given(math.prod(extents, start=ONE))  # type: ignore[call-overload]
 
     def kth(self, x: Any, k: Any, over: str) -> Any:
         check_choice(f"{self.geometry.label}: over", over, ("layer", "pool"))
@@ -203,18 +187,19 @@ class Trace(Frame):
         return self.mean(post * pre, "batch")
 
     def noise(self, seed: Any, tick: Any, stream: int, batched: bool) -> Any:
+        """The position of a draw is ``first row * elements in a row + index``."""
         domain = self.space.domain(self.over, batched)
         first = self.read("", "_first_row") * batched
-        place = f"{{2}} * {self.space.count(domain - {'b'})} + {self.space.index(domain)}"
-        code = f"uniform({{0}}, {{1}}, {stream}, {place}, {self.kind}(0.0))"
-        return self.symbol("uniform", code, (seed, tick, first), self.kind, domain=domain)
+        position = (first, self.space.count(domain - {"b"}), self.space.index(domain))
+        args = (seed, tick, Number(stream, "i32"), *position, Number(0.0, self.kind))
+        return self.symbol("uniform", args, self.kind, domain=domain)
 
     def normal(self, u: Any, v: Any) -> Any:
-        return self.symbol("normal", "normal({0}, {1})", (u, v), self.kind)
+        return self.symbol("normal", (u, v), self.kind)
 
     def index(self, per: str) -> Any:
         domain = self.space.domain(self.geometry.aliases.get(per, per), False)
-        return self.symbol("size", f"i64({self.space.index(domain)})", (), "i64", domain=domain)
+        return self.given(self.space.index(domain), domain)
 
     def skip_unless(self, condition: Any) -> None:
         self.hint = condition
@@ -222,42 +207,40 @@ class Trace(Frame):
     def writes(self) -> tuple[list[Write], list[Symbol]]:
         """The stores, and conditions without which those for a sender or receiver change nothing."""
         shared_gate = None if self.gate is None else self.any_row(self.gate)
-        writes = []
+        space, writes = self.space, []
         value: Any
         for part, variable, value in self.results(shared_gate):
-            if value is not self.loaded.get(part._path + variable.name):
+            if value is not self.loaded.get(declared(part).path + variable.name):
                 writes.append(Write(*self.place(part, variable), value))
-        entry: Any
         for part, variable, entry, value in self.puts:
-            array, index, domain = self.place(part, variable)
+            buffer, index, domain = self.place(part, variable)
             value = value if variable.batched else self.mean(value, "batch")
-            writes.append(
-                Write(array, index, domain, value, False, self.offset(entry, domain), False)
-            )
+            offset = self.offset(entry, domain)
+            writes.append(Write(buffer, index, domain, value, offset=offset, gated=False))
         for target, value in self.amounts():
-            assert isinstance(self.space, SynapseSpace)
-            array = self.space.array(
-                f"to_{target}", input_of(self.call.component._post.layer, target)
-            )
-            index, domain = self.space.layer_index("post", "unit", True)
-            writes.append(
-                Write(array, index, domain | self.space.domain(self.over, True), value, True)
-            )
-        if self.call.method == "_step":
-            for target in self.call.component.targets:
-                if (self.call.component._key, target) in self.fed:
-                    load = self.input(target)
-                    index, zero = self.space.index(load.domain), self.constant(0.0)
-                    writes.append(Write(load.source, index, load.domain, zero, gated=False))
+            assert isinstance(space, SynapseSpace)
+            buffer = space.buffer(f"to_{target}", Inbox(space.wiring.post.layer, target))
+            index, domain = space.layer_index("post", "unit", True)
+            domain |= space.domain(self.over, True)
+            writes.append(Write(buffer, index, domain, value, adds=True))
+        for target in self.component.targets if self.call.method == "_step" else ():
+            if self.is_fed(target):
+                load, zero = self.input(target), self.constant(0.0)
+                writes.append(Write(load.source, load.args[0], load.domain, zero, gated=False))
         for write in writes:
             if not write.value.domain <= write.domain:
-                raise Unfusable(f"a value for {write.array[:-1]} that varies more than it can")
+                raise Unfusable(
+                    f"a value for {write.buffer.name[:-1]} that varies more than it can"
+                )
         hints = [] if self.hint is None else [self.hint, self.any_row(self.hint)]
         gates: list[Any] = [] if self.gate is None else [self.gate, shared_gate, *hints]
         return writes, gates
 
-    def sinks(self, writes: list[Write]) -> dict[str, Argument]:
-        """For each input that is only added to a variable, which is used in no other way, that one."""
+    def sinks(self, writes: list[Write]) -> dict[str, Memory]:
+        """The targets whose input is only added to a variable that is used in no other way.
+
+        Projections could add to that variable at once. The result maps each target to it.
+        """
         values = [write.value for write in writes]
         graph = walk(values) if self.inputs else []
         uses = Counter([*values, *(used for symbol in graph for used in symbol.inputs)])
@@ -265,13 +248,10 @@ class Trace(Frame):
         for target, load in self.inputs.items():
             for total in (s for s in graph if s.op == "add" and any(a is load for a in s.inputs)):
                 for other in (a for a in total.inputs if a is not load and a.op == "load"):
-                    alike = not other.args and (other.kind, other.domain) == (
-                        load.kind,
-                        load.domain,
-                    )
-                    rewritten = any(write.array == other.source for write in writes)
-                    if alike and rewritten and uses[load] == uses[other] == 1:
-                        found[target] = self.space.arguments[other.source]
+                    alike = (other.kind, other.domain) == (load.kind, load.domain)
+                    rewritten = any(write.buffer is other.source for write in writes)
+                    if alike and rewritten and not other.inputs and uses[load] == uses[other] == 1:
+                        found[target] = other.source.memory
         return found
 
 

@@ -2,31 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
-import os
 import sys
 import threading
-from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
-from ..._support.files import write_atomically
+from ..cache import cached
 from .language import to_llvm
-
-_DIGEST_BYTES = 32
-
-
-def cache_folder() -> Path | None:
-    if chosen := os.environ.get("TORCHBIO_CACHE"):
-        return Path(chosen)
-    try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchbio"
-    except RuntimeError:  # A user with no home.
-        return None
 
 
 def _compiler_digest() -> str:
@@ -64,20 +50,15 @@ class _Jit:
     def load(self, source: str) -> int:
         name = "k" + hashlib.sha256((self.identity + source).encode()).hexdigest()[:40]
         if name not in self.addresses:
-            folder = cache_folder()
-            code = _read(folder / name) if folder else None
-            if code is None:
-                ir = to_llvm(source, masks_stores=self.masks_stores)
-                code = self.compile(ir.replace("@kernel(", f"@{name}(", 1))
-                if folder:
-                    _write(folder / name, code)
+            code = cached(name, lambda: self.compile(name, source))
             self.loader.add_object_file(llvm.ObjectFileRef.from_data(code))
             self.loader.finalize_object()
             self.addresses[name] = self.loader.get_function_address(name)
         return self.addresses[name]
 
-    def compile(self, ir: str) -> bytes:
-        module = llvm.parse_assembly(ir)
+    def compile(self, name: str, source: str) -> bytes:
+        ir = to_llvm(source, masks_stores=self.masks_stores)
+        module = llvm.parse_assembly(ir.replace("@kernel(", f"@{name}(", 1))
         module.triple = self.triple
         module.data_layout = str(self.machine.target_data)
         module.verify()
@@ -87,28 +68,6 @@ class _Jit:
         passes = llvm.create_pass_builder(self.machine, options)
         passes.getModulePassManager().run(module, passes)
         return bytes(self.machine.emit_object(module))
-
-
-def _digest(path: Path, code: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + code).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    """The cached code, unless it is missing or damaged."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    code = stored[_DIGEST_BYTES:]
-    return code if stored[:_DIGEST_BYTES] == _digest(path, code) else None
-
-
-def _write(path: Path, code: bytes) -> None:
-    # Without a cache we only compile again next time.
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with write_atomically(path, durable=False) as file:
-            file.write(_digest(path, code) + code)
 
 
 _lock = threading.Lock()

@@ -10,7 +10,7 @@ what it meets. Beside ``range``, ``while`` and ``if`` there are two loops:
 ``for k in each(condition, i)``
     inside ``simd``, visits in order those ``i`` for which the condition holds.
 
-Calls go to ``_builtins`` or are inlined from ``_library``. ``>>`` shifts in zeros, and ``/`` between
+Calls go to ``builtins`` or are inlined from ``library``. ``>>`` shifts in zeros, and ``/`` between
 integers truncates.
 """
 

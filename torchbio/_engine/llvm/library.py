@@ -170,14 +170,15 @@ def kth_largest(values, count, rank):
     return values[k]
 """
 
-# The same generator as torchbio._random, which explains it.
+# The same generator as torchbio._numerics.random, which explains it.
 _RANDOM = """
 def mix(x):
     a = (x ^ (x >> 16)) * 0x21F0AAAD
     b = (a ^ (a >> 15)) * 0x735A2D97
     return b ^ (b >> 15)
 
-def uniform(seed, draws, stream, position, model):
+def uniform(seed, draws, stream, first_row, row_size, index, model):
+    position = first_row * row_size + index
     low = mix(mix(i32(seed) ^ mix(i32(draws))) + stream)
     high = mix(mix(i32(seed >> 32) ^ low) + i32(draws >> 32))
     word = mix(mix(i32(position) ^ low) + high)

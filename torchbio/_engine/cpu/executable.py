@@ -1,20 +1,23 @@
-"""The fused engine: a script as one native loop over the modules' own memory."""
+"""A script as one native loop over the modules' own memory."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 
-from ..._core import Component, Restructure, Sample, Script
+from ..._core import Component, Operation, Sample, Script, declared, wiring
+from ..backend import Executable
 from ..control import Control, check_finite
-from ..graph.arguments import Scratch, Workspace
-from ..kernels.lowering import Lowering
+from ..graph.memory import Scratch
+from ..graph.values import ONE
+from ..turns import Turns
 from . import handwritten
+from .calls import Call, CpuWorkspace
+from .following import Follower
 from .pacing import Pace, available_threads
-from .pauses import Pauses
 from .program import Program
 from .watching import FINISHED, HALT
 
@@ -22,32 +25,42 @@ _FIRST_CHECK = 0.2  # Seconds into a run at which its state is first checked, un
 _CHECK_PAUSE = 50  # The wait for the next check, in lengths of the last.
 
 
-class FusedScript:
+class CpuExecutable(Executable):
+    """
+    Args:
+        lower: Gives the calls for some operations.
+    """
+
     def __init__(
-        self, script: Script, components: list[Component], lowering: Lowering, workspace: Workspace
+        self,
+        script: Script,
+        components: list[Component],
+        lower: Callable[[list[Operation]], list[Call]],
+        workspace: CpuWorkspace,
     ) -> None:
         self.components, self.workspace = components, workspace
-        blocks = [(lowering.block(block.operations), block.repeats) for block in script.blocks]
+        blocks = [(block, lower(block.operations)) for block in script.blocks]
         operations = [operation for block in script.blocks for operation in block.operations]
         self.samples = list({o: None for o in operations if isinstance(o, Sample)})
-        self.main = Program(blocks, workspace)
-        turns = [
-            [operation for operation in block.operations if isinstance(operation, Restructure)]
-            for block, (calls, repeats) in zip(script.blocks, blocks, strict=True)
-            if calls and repeats
-        ]
-        self.pauses = Pauses(turns, components) if any(turns) else None
-        watched = [h for h in components if "_fingerprint" in h._variables]
-        watched = [h for h in watched if (id(h), "weight") in self.main.members]
-        entry = [call for component in watched for call in lowering.on_entry(component)]
-        entry += [call for operation in script.entry for call in lowering.lower(operation)]
+        self.main = Program([(calls, block.repeats) for block, calls in blocks], workspace)
+        running = [block.operations for block, calls in blocks if calls and block.repeats]
+        self.turns = Turns(running, components)
+        # On entry, see whether the weights were written from outside, and redo what depends on them.
+        watched = [c for c in components if "_fingerprint" in declared(c).variables]
+        watched = [c for c in watched if (id(c), "weight") in self.main.members]
+        entry = []
+        for projection in watched:
+            entry += [
+                handwritten.fingerprint(projection),
+                *lower([wiring(projection).after_write()]),
+            ]
         resuming = list({first: None for call in self.main.calls for first in call.on_entry})
-        self.entry = Program([(entry + resuming, 1)], workspace)
-        self.resume = Program([(resuming if self.pauses else [], 1)], workspace)
+        self.entry = Program([(entry + lower(script.entry) + resuming, 1)], workspace)
+        self.resume = Program([(resuming if self.turns else [], 1)], workspace)
         changed = {member.key for member in self.main.written}
-        closing = [handwritten.fingerprint(h) for h in watched if (id(h), "weight") in changed]
+        closing = [handwritten.fingerprint(c) for c in watched if (id(c), "weight") in changed]
         self.exit = Program([(closing, 1)], workspace)
-        self.failed = Scratch(":failed", "i64", lambda: 1)
+        self.failed = Scratch(":failed", "i64", ONE)
         state = [m for m in self.main.written if m.kind[0] == "f" and not m.name.startswith("_")]
         checks = [[m for m in state if m.kind == kind] for kind in ("f32", "f64")]
         self.check = Program(
@@ -57,25 +70,22 @@ class FusedScript:
         members = {key: m for program in self.programs for key, m in program.members.items()}
         self.places = [(m.home, m.name) for m in members.values()]
         self.changes = [(m.home, m.name) for m in (*self.entry.written, *self.main.written)]
-        self.geometries = [component._geometry for component in components]
+        self.geometries = [declared(component).geometry for component in components]
         self.bound: Any = None
+        self.follower: Follower
         self.check_pause = _FIRST_CHECK
         self.pace = Pace(self.main.barriers / max(self.main.length, 1))
 
-    def source(self) -> str:
-        return "\n\n".join(dict.fromkeys(call.source for call in self.main.calls))
-
     def addresses(self) -> Any:
         pointers = [home[name].data_ptr() for home, name in self.places]
-        return pointers, [geometry.batch for geometry in self.geometries], self.workspace.threads
+        return pointers, [geometry.batch for geometry in self.geometries], self.workspace.workers
 
     def bind(self) -> None:
-        """Follow tensors that were replaced since the last run."""
-        self.workspace.threads = available_threads()
+        self.workspace.workers = available_threads()
         found, bound = self.addresses(), self.bound
-        if found != bound and bound is not None and self.pauses and found[1:] == bound[1:]:
+        if found != bound and bound is not None and self.turns and found[1:] == bound[1:]:
             self.bound = None
-            self.pauses.follow(self.workspace)
+            self.follower.follow(self.workspace)
             self.bound = self.addresses()
         elif found != bound:
             self.bound = None
@@ -84,11 +94,11 @@ class FusedScript:
                 for program in self.programs:
                     program.bind(resolved)
                 self.flag = self.failed.resolve(self.workspace).numpy()
-                if self.pauses is not None:
-                    self.pauses.watch(self.programs, resolved)
+                if self.turns:
+                    self.follower = Follower(self.programs, resolved)
             self.bound = self.addresses()
 
-    def run(self, passes: int, control: Control) -> None:
+    def launch(self, passes: int, control: Control) -> None:
         main, workspace = self.main, self.workspace
         headers = [(cursor, workspace.header(cursor)) for cursor in main.cursors]
         for cursor, header in headers:
@@ -114,7 +124,7 @@ class FusedScript:
         finally:
             for cursor, header in headers:
                 cursor.position = int(header[2])
-            if self.pauses is not None and self.exit.length:
+            if self.turns and self.exit.length:
                 self.bind()
             self.exit.run_once()
             # Autograd must learn of these writes, or it would use the new values in silence.
@@ -128,22 +138,24 @@ class FusedScript:
                 return
             left = main.length - into_pass if control.stopping else total - spent
             block = int(main.progress[1])
-            if self.pauses is not None:
-                if self.pauses.take_turns(block, "before_step") or rewired:
+            if self.turns:
+                if self.turns.take(block, "before_step") or rewired:
                     self.bind()
                     self.make_room()
                     self.resume.run_once()
-                left = min(left, self.pauses.reach(main))
-            max_repeats, threads = self.pace.choose(left, self.workspace.threads)
+                if len(main.blocks) > 1:
+                    left = min(left, int(main.blocks[block, 2] - main.progress[2]))
+                left = self.turns.reach(block, left)
+            max_repeats, threads = self.pace.choose(left, self.workspace.workers)
             start = time.perf_counter()
             main.advance(max_repeats, threads)
             repeats = int(main.progress[3])
             self.pace.note(repeats, threads, time.perf_counter() - start)
             spent, self.checked = spent + repeats, False
             control.reach(int(main.progress[0]))
-            if self.pauses is not None or time.perf_counter() >= self.next_check:
+            if self.turns or time.perf_counter() >= self.next_check:
                 self.look()
-            rewired = self.pauses is not None and self.pauses.take_turns(block, "after_step")
+            rewired = bool(self.turns) and self.turns.take(block, "after_step")
             if self.workspace.shared[FINISHED]:
                 return
             if self.workspace.shared[HALT]:

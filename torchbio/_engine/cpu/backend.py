@@ -1,0 +1,164 @@
+"""Turns a script's operations into calls of kernels for the CPU."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core import (
+    Advance,
+    Component,
+    HaltAtSpike,
+    MakeRoom,
+    MethodCall,
+    Operation,
+    Rederive,
+    Restructure,
+    Sample,
+    Script,
+    Store,
+    Tick,
+    Transmit,
+    steppable,
+)
+from ..backend import Backend, SequenceLoop
+from ..graph.memory import Inbox, Scratch
+from ..graph.tracing import Fed
+from ..graph.values import DTYPES, Size, Unfusable, measure
+from ..kernels.lowering import Lowering, Traced, naming
+from ..kernels.printing import indent
+from ..kernels.sequences import STEP
+from ..kernels.tree import Kernel
+from ..llvm.jit import compile_kernel
+from . import arrivals, handwritten, watching
+from .calls import Call, CpuWorkspace
+from .executable import CpuExecutable
+from .printing import CpuPrinter, shared_loop
+from .program import KERNEL
+
+
+def _printed(kernel: Kernel, traced: Traced | None = None) -> Call:
+    """With the trace that it came from, a kernel may be shared between threads."""
+    shared = None if traced is None else shared_loop(kernel)
+    printer = CpuPrinter(shared)
+    call = printer.call(kernel.name, printer.kernel(kernel))
+    if traced is not None and shared is not None:
+        trace = traced.trace
+        by_unit = shared.axis == "u" and "pool" not in trace.geometry.shapes
+        call.split = (id(trace.own.part), 0, trace.own.part.size) if by_unit else object()
+    call.on_entry = [_printed(kernel.preparation)] if kernel.preparation else []
+    return call
+
+
+class _Calls:
+    """The calls for one structure of a network. Each is made once."""
+
+    def __init__(self, lowering: Lowering) -> None:
+        self.lowering = weakref.proxy(lowering)
+        self.known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key not in self.known:
+            self.known[key] = make()
+        return self.known[key]
+
+    def of(self, operation: Operation) -> list[Call]:
+        match operation:
+            case Rederive() | MakeRoom() | Restructure():
+                return []
+            case MethodCall():
+                return self.method(operation)
+            case Transmit(projection=projection):
+                with naming(projection):
+                    return self.once(projection, lambda: handwritten.transmit(projection))
+            case Sample() if operation.call is not None:
+                kernel, current = self.lowering.current(operation)
+                computing = watching.only_when_sampled(_printed(kernel), operation)
+                return [computing, watching.sample(operation, current)]
+            case Sample():
+                return [watching.sample(operation, None)]
+            case HaltAtSpike():
+                return [watching.halt_at_spike(operation)]
+            case Tick():
+                return [handwritten.tick(operation)]
+            case Advance():
+                return [handwritten.advance(operation)]
+            case Store():
+                return [handwritten.store(operation)]
+        raise Unfusable(f"the operation {type(operation).__name__}")
+
+    def method(self, call: MethodCall, unfed: Fed = frozenset()) -> list[Call]:
+        traced = self.lowering.trace(call, unfed)
+
+        def generate() -> list[Call]:
+            with naming(call.component):
+                return arrivals.calls_for(traced) or [_printed(traced.kernel, traced)]
+
+        return self.once(traced, generate) if traced.writes else []
+
+    def block(self, operations: list[Operation]) -> list[Call]:
+        """Where a layer only adds an input to a variable, projections add to that variable at once."""
+        calls: list[Call] = []
+        for operation in operations:
+            if not isinstance(operation, MethodCall) or operation.method != "_step":
+                calls += self.of(operation)
+                continue
+            layer, sinks = operation.component, self.lowering.trace(operation).sinks
+            touched = {key for call in calls for key in call.touched()} if sinks else set()
+            sinks = {target: sink for target, sink in sinks.items() if sink.key not in touched}
+            if sinks:
+                moved = {Inbox(layer, target).key: sink for target, sink in sinks.items()}
+                calls = [call.redirected(moved) for call in calls]
+            calls += self.method(operation, frozenset((steppable(layer).name, t) for t in sinks))
+        return calls
+
+
+class CpuBackend(Backend):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(device)
+        self.workspace = CpuWorkspace()
+        self.calls: weakref.WeakKeyDictionary[Lowering, _Calls] = weakref.WeakKeyDictionary()
+
+    def calls_of(self, lowering: Lowering) -> _Calls:
+        return self.calls.setdefault(lowering, _Calls(lowering))
+
+    def render(self, script: Script, components: list[Component], lowering: Lowering) -> str:
+        blocks = (self.calls_of(lowering).block(block.operations) for block in script.blocks)
+        return "\n\n".join(dict.fromkeys(call.source for calls in blocks for call in calls))
+
+    def compile(
+        self, script: Script, components: list[Component], lowering: Lowering
+    ) -> CpuExecutable:
+        return CpuExecutable(script, components, self.calls_of(lowering).block, self.workspace)
+
+    def compile_sequence(self, kernel: Kernel, *, reverse: bool) -> SequenceLoop:
+        printer = CpuPrinter()
+        printer.use(Size("steps", int))
+        step = [f"{STEP.name} = {'steps - 1 - n' if reverse else 'n'}", *printer.kernel(kernel)]
+        body = ["mode = float_mode()", "for n in range(steps):", *indent(step), "float_mode(mode)"]
+        call = printer.call(kernel.name, body)
+        native = KERNEL(compile_kernel(call.source))
+
+        def run(steps: int, given: Mapping[str, Tensor | int]) -> None:
+            found: dict[str, Any] = {**given, "steps": steps}
+            words = []
+            for name, argument in call.arguments.items():
+                if isinstance(argument, Size):
+                    words.append(measure(argument, found))
+                    continue
+                dtype = DTYPES[argument.kind]
+                if isinstance(argument, Scratch):
+                    found[name] = torch.empty(
+                        measure(argument.count, found), dtype=dtype, device="cpu"
+                    )
+                assert found[name].is_contiguous() and found[name].dtype == dtype
+                words.append(found[name].data_ptr())
+            packed = np.array(words, np.int64)
+            native(packed.ctypes.data, 0, 1)
+
+        return run
