@@ -43,19 +43,21 @@ def streams_of(storage: torch.UntypedStorage) -> set[int]:
 
 def announce(storage: torch.UntypedStorage) -> None:
     address, size = storage.data_ptr(), storage.nbytes()
-    notes = vars(storage)
-    if notes.get("announced") == address or not size:
+    if hasattr(storage, "free") or not size:
         return
-    if "free" in notes:
-        # The storage was resized, and has moved.
-        notes["free"]()
     # The memory passes to another owner, because queued work may need it after the storage is gone.
     owner = torch._C._construct_storage_from_data_pointer(address, storage.device, size)
     storage._swap_data_ptr_(owner)
     driver.library().emu_add_memory(address, size, driver.GLOBAL_SPACE)
-    free = weakref.finalize(storage, _free, owner, streams_of(storage))
-    free.atexit = False
-    notes.update(announced=address, free=free)
+    storage.free = weakref.finalize(storage, _free, owner, streams_of(storage))
+    storage.free.atexit = False
+
+
+def make_room(storage: torch.UntypedStorage, size: int) -> None:
+    """Moves an announced storage that has to grow, since only memory that it owns can be resized."""
+    if size > storage.nbytes() and hasattr(storage, "free"):
+        storage._swap_data_ptr_(storage.clone())
+        vars(storage).pop("free")()
 
 
 def _free(owner: torch.UntypedStorage, streams: set[int]) -> None:

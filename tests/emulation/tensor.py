@@ -1,6 +1,7 @@
 """The tensors of the emulated device. Each one holds a tensor of the CPU with the same layout."""
 
 import copy
+import math
 from collections import OrderedDict
 from typing import Any
 
@@ -252,7 +253,12 @@ def _run_builtin(operator: Any, traits: Traits, args: tuple, kwargs: dict) -> An
         waits = traits.touches_values and _count_operation(traits, args, kwargs)
     if waits:
         state.counts.waits[traits.name] += 1
-    if traits.touches_values or traits.name == "resize_":
+    if traits.touches_values:
         _catch_up(waits)
+    elif traits.name == "resize_":
+        _catch_up(host_waits=False)
+        held = plain[0]
+        size = (held.storage_offset() + math.prod(args[1])) * held.element_size()
+        allocations.make_room(held.untyped_storage(), size)
     result = operator._op(*plain, **options)
     return _wrap_result(result, traits, ours) if stays else result

@@ -137,6 +137,16 @@ def test_a_tensor_may_not_be_freed_under_another_stream(rig, append):
     rig.gpu.clear_fault()
 
 
+def test_a_tensor_that_grows_leaves_its_old_memory(rig, append, x):
+    old = x.data_ptr()
+    rig.launch(append, 1, 32, x.resize_(100), 7)
+    assert x[0].item() == 7
+    rig.launch(append, 1, 32, old, 1)
+    with pytest.raises(DeviceFault, match="out of bounds"):
+        rig.gpu.synchronize()
+    rig.gpu.clear_fault()
+
+
 def test_a_fault_surfaces_late_and_stays(rig, append, x):
     freed = torch.zeros(1, dtype=torch.int64, device="cuda").data_ptr()
     rig.launch(append, 1, 32, freed, 1)
