@@ -54,7 +54,7 @@ def announce(storage: torch.UntypedStorage) -> None:
 
 
 def make_room(storage: torch.UntypedStorage, size: int) -> None:
-    """Moves an announced storage that has to grow, since only memory that it owns can be resized."""
+    """Moves an announced storage that has to grow, since it can resize only its own memory."""
     if size > storage.nbytes() and hasattr(storage, "free"):
         storage._swap_data_ptr_(storage.clone())
         vars(storage).pop("free")()

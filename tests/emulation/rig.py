@@ -1,4 +1,4 @@
-"""Launches hand-written kernels through the real ``cuda.bindings``, for the emulation's own tests."""
+"""Launches hand-written kernels through the real ``cuda.bindings``, for the tests here."""
 
 import contextlib
 from collections.abc import Iterator

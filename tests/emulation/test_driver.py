@@ -49,9 +49,15 @@ def test_the_device_describes_itself():
             rig.call("cuModuleLoadData", rig.gpu.compile_image(SOURCE, 90))
 
 
-def test_cuda_leads_to_the_emulated_device(rig):
+def test_cuda_leads_to_the_emulated_device(rig, tmp_path):
     assert torch.cuda.is_available()
+    torch.save({"x": torch.ones(2)}, tmp_path / "saved.pt")
+    with torch.device("cuda"):
+        by_default = torch.ones(2)
     for tensor in [
+        by_default,
+        torch.load(tmp_path / "saved.pt", map_location="cuda")["x"],
+        torch.ones(2).pin_memory().cuda(non_blocking=True),
         torch.ones(2).cuda(),
         torch.ones(2).to("cuda"),
         torch.ones(2).to(device=torch.device("cuda", 0)),

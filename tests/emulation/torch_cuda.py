@@ -8,15 +8,18 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._device import DeviceContext
+from torch.utils._pytree import tree_map_only
 
 from . import driver
 from .state import DEVICE_TYPE, current, state
 
-_TO, _CUDA = torch.Tensor.to, torch.Tensor.cuda
+_TO, _CUDA, _PIN = torch.Tensor.to, torch.Tensor.cuda, torch.Tensor.pin_memory
+_LOAD, _SET_DEFAULT = torch.load, DeviceContext.__init__
 
 
 class Stream:
-    """Stands in for ``torch.cuda.Stream``. Like torch's, it does not wait for the default stream."""
+    """Stands in for ``torch.cuda.Stream``. It does not wait for the default stream either."""
 
     def __init__(self, device: Any = None, priority: int = 0, *, handle: int | None = None) -> None:
         self.cuda_stream = driver.library().emu_create_stream() if handle is None else handle
@@ -61,6 +64,8 @@ class _Redirection(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function is _CUDA:
             return _move(*args, **(kwargs or {}))
+        if function is _PIN:
+            return args[0].clone()
         if function is _TO and len(args) > 1:
             args = (args[0], _redirect(args[1]), *args[2:])
         if not kwargs:
@@ -68,6 +73,19 @@ class _Redirection(TorchFunctionMode):
         if "device" in kwargs:
             kwargs = {**kwargs, "device": _redirect(kwargs["device"])}
         return function(*args, **kwargs)
+
+
+def _load(file: Any, map_location: Any = None, *args: Any, **options: Any) -> Any:
+    """The device has no storages of its own kind, so tensors reach it by way of the CPU."""
+    device = _redirect(map_location)
+    if not str(device).startswith(DEVICE_TYPE):
+        return _LOAD(file, map_location, *args, **options)
+    loaded = _LOAD(file, "cpu", *args, **options)
+    return tree_map_only((torch.Tensor, torch.nn.Module), lambda x: x.to(device), loaded)
+
+
+def _set_default(context: DeviceContext, device: Any) -> None:
+    _SET_DEFAULT(context, _redirect(device))
 
 
 def _synchronize(device: Any = None) -> None:
@@ -109,5 +127,10 @@ def redirect_cuda(architecture: int, multiprocessors: int) -> Iterator[None]:
         "current_stream": lambda device=None: Stream(handle=current.stream),
         "default_stream": lambda device=None: Stream(handle=0),
     }
-    with mock.patch.multiple(torch.cuda, **replacements), _Redirection():
+    with (
+        mock.patch.multiple(torch.cuda, **replacements),
+        mock.patch.object(torch, "load", _load),
+        mock.patch.object(DeviceContext, "__init__", _set_default),
+        _Redirection(),
+    ):
         yield

@@ -50,7 +50,8 @@ extern "C" __global__ void __launch_bounds__(128) integers(const Launch launch) 
     long long* out = a.integers + i;
     const auto put = [&](long long value) { *out = value, out += a.n; };
     put(wide), put(wide / divisor), put(wide % divisor), put(wide / 1000), put(word % 1000003);
-    put(narrow / divisor), put(narrow % 7), put(bits / 10), put(wide >> i % 64), put(bits << i % 32);
+    put(narrow / divisor), put(narrow % 7), put(bits / 10), put(wide >> i % 64);
+    put(bits << i % 32);
     put(__ffs(narrow << 5)), put(__popc(bits)), put(__clz(bits >> 9)), put(__umul64hi(word, ~word));
     put((signed char)narrow), put((short)narrow * (long long)narrow), put(bits >> 7 & 0x3FF);
     put(bits << 9 | bits >> 23), put(min(narrow, i) + max(wide, 5ll) / 2), put(abs(narrow));

@@ -407,7 +407,7 @@ CUresult cuEventRecord(CUevent event, CUstream handle) {
     return CUDA_SUCCESS;
 }
 
-// Queued work is not ready at the first query and is at the second, so that polling comes to an end.
+// Queued work is not ready at the first query and is at the second, so that polling ends.
 CUresult cuEventQuery(CUevent event) {
     NEEDS_INIT;
     REQUIRE(is_live(event), INVALID_HANDLE);

@@ -20,7 +20,7 @@ class LaneFault(Exception):
 
 
 class Memory:
-    """Shared memory has a row for each block. Local memory, with the parameters, has one per lane."""
+    """Shared memory has a row for each block. Local memory, with parameters, has one per lane."""
 
     def __init__(self, blocks: int, threads: int, sizes: dict[str, int]) -> None:
         self.threads = threads
