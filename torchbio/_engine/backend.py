@@ -35,7 +35,14 @@ class Executable(ABC):
 
 
 class Backend(ABC):
-    """Generates and runs code for one device. It owns the scratch memory of one network."""
+    """Generates and runs code for one device. It owns the scratch memory of one network.
+
+    Attributes:
+        keeps_rows_apart: In a sequence, each row of the batch should add up its own gradient of a
+            constant, so that no row waits for another.
+    """
+
+    keeps_rows_apart = False
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

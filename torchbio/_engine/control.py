@@ -22,18 +22,32 @@ class Control:
     Attributes:
         done: The passes over its script that the latest run has completed.
         progress: Told how many more passes were completed.
+        defers: Nobody looks at the state before ``settle``, so a run need not wait for its device.
     """
 
     def __init__(self) -> None:
         self.done = 0
         self.progress: Callable[[int], Any] | None = None
         self.within_trial = False  # The script is only a piece of a trial.
+        self.defers = False
+        self._deferred: dict[Callable[[], None], None] = {}
         self._since: float | None = None
         self._installed = False
 
     @property
     def stopping(self) -> bool:
         return self._since is not None
+
+    def defer(self, check: Callable[[], None]) -> None:
+        """Run a check that waits for a device: now, or at ``settle`` if that will do."""
+        self._deferred[check] = None
+        if not self.defers:
+            self.settle()
+
+    def settle(self) -> None:
+        checks, self._deferred = self._deferred, {}
+        for check in checks:
+            check()
 
     def reach(self, done: int) -> None:
         more, self.done = done - self.done, done
@@ -73,6 +87,7 @@ class Control:
             signal.signal(signal.SIGINT, signal.default_int_handler)
             self._installed = False
         if kind is None:
+            self.settle()
             self.raise_if_stopping()
 
 

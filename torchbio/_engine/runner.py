@@ -38,15 +38,28 @@ def _structure(module: nn.Module) -> Hashable:
 
 def obstacle_for(like: torch.Tensor) -> str | None:
     """Why no back end takes tensors like this one, if none does."""
-    if like.is_cpu and like.dtype in (torch.float32, torch.float64):
+    if like.dtype in (torch.float32, torch.float64) and (like.is_cpu or is_gpu(like.device)):
         return None
-    return f"it runs float32 and float64 on the CPU, not {like.dtype} on {like.device}"
+    return f"it runs float32 and float64 on the CPU and on CUDA, not {like.dtype} on {like.device}"
+
+
+def is_gpu(device: torch.device) -> bool:
+    if device.type in ("cpu", "meta"):
+        return False
+    from .cuda.device import TorchCuda
+
+    return TorchCuda.is_gpu(device)
 
 
 def backend_for(device: torch.device) -> Backend:
-    from .cpu.backend import CpuBackend  # LLVM is loaded on first use.
+    """Each back end is loaded on first use, since that takes time."""
+    if device.type == "cpu":
+        from .cpu.backend import CpuBackend
 
-    return CpuBackend(device)
+        return CpuBackend(device)
+    from .cuda.backend import CudaBackend
+
+    return CudaBackend(device)
 
 
 class _Compiled:
@@ -118,10 +131,10 @@ class Runner:
             self.backends[device] = backend_for(device)
         return self.backends[device]
 
-    def source(self, script: Script) -> str:
+    def source(self, script: Script, target: str) -> str:
         """The generated code for a script, straight from ``script()``."""
         try:
-            backend = self.backend(torch.device("cpu"))
+            backend = backend_for(torch.device(target))
             return backend.render(script, self.components, self.current.lowering)
         except Unfusable as error:
             raise RuntimeError(f"The fused engine cannot run this network: {error}.") from None

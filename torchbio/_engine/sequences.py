@@ -27,8 +27,9 @@ class _Loops(SequenceKernels):
     """
 
     def __init__(self, layer: Any, route: str, differentiable: bool) -> None:
-        super().__init__(layer, route, differentiable)
-        backend, saved = backend_for(steppable(layer).model.device), [b.name for b, _ in self.saved]
+        backend = backend_for(steppable(layer).model.device)
+        super().__init__(layer, route, differentiable, backend.keeps_rows_apart)
+        saved = [buffer.name for buffer, _ in self.saved]
         self.results = ["y", *(buffer.name for buffer in self.changed), *saved]
         self.run_forward = backend.compile_sequence(self.forward, reverse=False)
         if differentiable:
@@ -88,6 +89,7 @@ def _setup(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     saved = output[1 + len(kernels.changed) :]
     named.update(zip((buffer.name for buffer, _ in kernels.saved), saved, strict=True))
     ctx.like = {name: (t.shape, t.dtype) for name, t in {**named, "y": x}.items()}
+    ctx.device = x.device
     ctx.set_materialize_grads(False)
     ctx.mark_non_differentiable(*saved)
     ctx.save_for_backward(*(named[name] for name in kernels.needed))
@@ -101,19 +103,21 @@ def _differentiate(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
 
     def gradient(name: str) -> Tensor:
         shape, dtype = ctx.like[name]
+        shape = (ctx.like["y"][0][1], *shape) if name in kernels.by_row else shape
         found = given.get(name)
-        return torch.zeros(shape, dtype=dtype, device="cpu") if found is None else found
+        return torch.zeros(shape, dtype=dtype, device=ctx.device) if found is None else found
 
     finals = [gradient(name) for name in kernels.differentiable]
     operator = torch.ops.torchbio.sequence_backward
     dx, *rest = operator(gradient("y"), finals, list(ctx.saved_tensors), id(kernels))
     found = dict(zip(kernels.differentiable, rest, strict=True))
+    found.update({name: found[name].sum(0) for name in kernels.by_row & set(found)})
     return dx, [found.get(name) for name in kernels.members], None
 
 
 def _register(name: str, arguments: str, implementation: Any, shapes: Any) -> None:
     torch.library.define(name, f"({arguments}, int kernels) -> Tensor[]")
-    torch.library.impl(name, "cpu", implementation)
+    torch.library.impl(name, ("cpu", "cuda"), implementation)
     torch.library.register_fake(name, shapes)
 
 

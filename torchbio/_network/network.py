@@ -362,10 +362,10 @@ class Network(Assembly):
         for operation in (*order.scales(self, observe=True), *order.step(self, context)):
             operation.run(step_values)
 
-    def generated_code(self) -> str:
+    def generated_code(self, target: str = "cpu") -> str:
         """The kernels that the fused engine runs for one step, as text."""
         script = self._runner.script(("run",), lambda: self._step_script(()))
-        return self._runner.source(script)
+        return self._runner.source(script, target)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_tapes": {}}

@@ -196,3 +196,6 @@ EMU_INTEGER(unsigned long long)
 extern "C" int abs(int) noexcept;
 extern "C" long long llabs(long long) noexcept;
 EMU_INLINE long long abs(long long x) { return llabs(x); }
+
+EMU_INLINE double sinpi(double x) { return sin(3.141592653589793 * x); }
+EMU_INLINE float sinpif(float x) { return (float)sinpi(x); }

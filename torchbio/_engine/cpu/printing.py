@@ -3,9 +3,18 @@
 from __future__ import annotations
 
 from ..graph.memory import CurrentRow, Scratch
-from ..graph.values import ZERO, Apply, Buffer, KthLargest, Value
+from ..graph.values import Apply, Buffer, KthLargest, Value
 from ..kernels.printing import Printer, indent
-from ..kernels.tree import Accumulate, Kernel, Loop, Reduction, Store, loops_in, nodes, shareable
+from ..kernels.tree import (
+    Accumulate,
+    Kernel,
+    Loop,
+    Reduction,
+    Store,
+    follows_memory,
+    nodes,
+    shareable,
+)
 from .calls import Call
 
 _START = {"sum": "0", "max": "-inf", "min": "inf"}
@@ -24,15 +33,6 @@ def shared_loop(kernel: Kernel) -> Loop | None:
     if "i" in loops and any(isinstance(n, Store) and n.adds for n in nodes(loops["i"].body)):
         del loops["i"]  # Two senders may add to the same receiver.
     return next((loops[axis] for axis in "uib" if axis in loops), None)
-
-
-def _fills_lanes(loop: Loop) -> bool:
-    """Whether a loop runs over neighbours in memory, and so is worth the lanes of a vector."""
-    if loop.only or not loop.independent or loop.axis in "bp":
-        return False
-    inner = [each for each in loops_in(loop.body) if each.axis in "ij"]
-    # In a matrix, receivers are neighbours even where senders are the inner loop.
-    return not inner or (loop.axis == "j" and inner[0].start == ZERO)
 
 
 class CpuPrinter(Printer):
@@ -86,7 +86,7 @@ class CpuPrinter(Printer):
 
     def loop(self, loop: Loop) -> list[str]:
         outside = self.in_lanes
-        vector = not outside and _fills_lanes(loop)
+        vector = not outside and follows_memory(loop)
         start, stop = self.value(loop.start), self.value(loop.stop)
         if loop is self.shared and (vector or loop.only):
             start, stop = f"share({stop}, thread, threads)", f"share({stop}, thread + 1, threads)"

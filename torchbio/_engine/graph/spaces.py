@@ -28,6 +28,7 @@ class Span(NamedTuple):
     stop: Value
     derived: tuple[tuple[Name, Value], ...] = ()
     independent: bool = True
+    length: Value | None = None
 
 
 class Space:
@@ -131,15 +132,22 @@ class SynapseSpace(Space):
     def span(self, axis: str, bound: Domain) -> Span:
         if self.sparse and axis == "j" and "i" in bound:
             start, receiver = self.member("row_start"), whole(self.member("receiver_of")[SYNAPSE])
-            return Span(SYNAPSE, start[SENDER], start[SENDER + ONE], ((RECEIVER, receiver),))
+            derived, length = ((RECEIVER, receiver),), self.synapses_per("i")
+            return Span(SYNAPSE, start[SENDER], start[SENDER + ONE], derived, length=length)
         if self.sparse and axis == "i" and "j" in bound:
             columns, c = self.wiring.columns, Name("c")
             start = self.buffer("column_start", Derived("i64", lambda: columns()[0]))
             synapse = self.buffer("column_synapse", Derived("i64", lambda: columns()[1]))
             sender = self.buffer("column_sender", Derived("i32", lambda: columns()[2]))
-            derived = ((SYNAPSE, synapse[c]), (SENDER, whole(sender[c])))
-            return Span(c, start[RECEIVER], start[RECEIVER + ONE], derived)
+            both, length = (
+                ((SYNAPSE, synapse[c]), (SENDER, whole(sender[c]))),
+                self.synapses_per("j"),
+            )
+            return Span(c, start[RECEIVER], start[RECEIVER + ONE], both, length=length)
         return super().span(axis, bound)
+
+    def synapses_per(self, axis: str) -> Size:
+        return Size("usual", lambda: self.synapses.get() // self.extents[axis].get())
 
     def unit(self, side: str, position: Value) -> Value:
         """The number in its layer of a sender or receiver, which may be part of a view."""

@@ -267,8 +267,8 @@ class LoopBuilder:
         return (*body[:guarded], If(condition, tuple(body[guarded:])))
 
     def finished(self, loop: _Pass, parent: _Pass) -> Loop:
-        variable, start, stop, derived, independent = self.space.span(loop.axis, parent.bound)
-        body = (*(Let(*each) for each in derived), *self.body(loop))
+        span = self.space.span(loop.axis, parent.bound)
+        body = (*(Let(*each) for each in span.derived), *self.body(loop))
         only = loop.scan and Filter(self.body(loop.scan[0]), loop.scan[1])
-        reductions = tuple(loop.reductions)
-        return Loop(loop.axis, variable, start, stop, body, independent, reductions, only)
+        about = (span.independent, tuple(loop.reductions), only, span.length)
+        return Loop(loop.axis, span.variable, span.start, span.stop, body, *about)

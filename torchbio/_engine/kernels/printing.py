@@ -85,13 +85,16 @@ class Printer:
                 case Accumulate():
                     lines += self.accumulate(statement)
                 case If():
-                    lines += self.block(f"if {self.value(statement.condition)}", statement.body)
+                    lines += self.conditional(statement)
                 case Loop():
                     lines += self.loop(statement)
         return lines
 
     def block(self, head: str, body: Body) -> list[str]:
         return [f"{head}:", *indent(self.body(body) or ["pass"])]
+
+    def conditional(self, statement: If) -> list[str]:
+        return self.block(f"if {self.value(statement.condition)}", statement.body)
 
     def let(self, let: Let) -> list[str]:
         return [f"{let.name.name} = {self.value(let.value)}"]

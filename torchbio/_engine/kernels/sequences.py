@@ -20,9 +20,12 @@ STEP = Name("t")
 class _StepTrace(Trace):
     """A step whose input is entry ``t`` of the sequence ``x``."""
 
-    def __init__(self, call: MethodCall, route: str, differentiable: bool) -> None:
+    def __init__(
+        self, call: MethodCall, route: str, differentiable: bool, rows_apart: bool
+    ) -> None:
         super().__init__(call, frozenset(), single=False)
-        self.route, self.differentiable = route, differentiable
+        self.route, self.differentiable, self.rows_apart = route, differentiable, rows_apart
+        self.by_row: set[str] = set()
         self.x = self.entry("x", self.kind, self.space.domain("unit", True))
         self.x.requires_grad = differentiable
 
@@ -39,6 +42,14 @@ class _StepTrace(Trace):
             symbol.requires_grad = is_carried(buffer) or member.tensor().requires_grad
             if symbol.requires_grad and offset:
                 raise Unfusable(f"the gradient of s.take from {member.name}")
+            if (
+                symbol.requires_grad
+                and self.rows_apart
+                and member.is_constant
+                and "b" not in domain
+            ):
+                symbol.domain |= {"b"}  # As if each row had a constant of its own.
+                self.by_row.add(buffer.name)
         return symbol
 
     def load(self, part: Part, variable: Variable) -> Any:
@@ -72,12 +83,14 @@ class SequenceKernels:
         members: The tensors that the step reads or writes, by their names in the kernels.
         changed: The buffers that it writes.
         differentiable: The names of those that get a gradient.
+        by_row: With ``rows_apart``, the constants whose gradient has an entry for each row.
         saved: What the forward kernel saves in each step, with the number of elements.
     """
 
-    def __init__(self, layer: Any, route: str, differentiable: bool) -> None:
+    def __init__(self, layer: Any, route: str, differentiable: bool, rows_apart: bool) -> None:
         calls = [o for o in step_operations([layer], Context()) if isinstance(o, MethodCall)]
-        self.trace = trace = _StepTrace(calls[0], route, differentiable)
+        self.trace = trace = _StepTrace(calls[0], route, differentiable, rows_apart)
+        self.by_row = trace.by_row
         for call in calls:
             trace.call, trace.draws = call, 0
             trace.evaluate()

@@ -6,8 +6,8 @@ processor is left to each back end. What a kernel reads and writes follows from 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from ..graph.values import Apply, Buffer, Index, KthLargest, Load, Name, Value
@@ -67,6 +67,7 @@ class Loop:
         axis: The axis of the space along which it goes.
         independent: Its iterations meet only in reductions and in stores that add, so they may run
             in any order or at once.
+        length: The usual number of iterations, where the bounds are not known before a run.
     """
 
     axis: str
@@ -77,6 +78,7 @@ class Loop:
     independent: bool = True
     reductions: tuple[Reduction, ...] = ()
     only: Filter | None = None
+    length: Value | None = None
 
 
 Body = tuple[Let | Store | Accumulate | If | Loop, ...]
@@ -140,6 +142,17 @@ def writes(body: Body) -> set[Buffer]:
     return {node.buffer for node in nodes(body) if isinstance(node, Store)}
 
 
+def with_buffers(node: Any, change: Callable[[Buffer], Buffer]) -> Any:
+    """A body, statement or expression, with each of its buffers changed."""
+    if isinstance(node, Buffer):
+        return change(node)
+    if isinstance(node, tuple):
+        return tuple(with_buffers(each, change) for each in node)
+    if not is_dataclass(node) or isinstance(node, type):
+        return node
+    return type(node)(*(with_buffers(getattr(node, f.name), change) for f in fields(node)))
+
+
 def shareable(body: Body) -> list[Loop]:
     """The outer loops whose iterations can be dealt out to workers that never wait for each other.
 
@@ -152,4 +165,22 @@ def shareable(body: Body) -> list[Loop]:
     ]
     if len(work) != 1 or not isinstance(loop := work[0], Loop):
         return []
-    return [loop, *shareable(loop.body)] if loop.independent and not loop.reductions else []
+    if not loop.independent or loop.reductions:
+        return []
+    # A filter that looks at a whole row of synapses must not meet another worker's writes to it.
+    looks_ahead = loop.only and any(each.axis != "b" for each in loops_in(loop.only.body))
+    return [loop] if looks_ahead else [loop, *shareable(loop.body)]
+
+
+def uses_local(body: Body) -> bool:
+    return any(buffer.memory.local for buffer in writes(body))
+
+
+def follows_memory(loop: Loop) -> bool:
+    """Whether a loop's iterations touch neighbours in memory, and could go in step with each other."""
+    if loop.only or not loop.independent or loop.axis not in "uij":
+        return False
+    inner = [each for each in loops_in(loop.body) if each.axis in "ij"]
+    # In a matrix, receivers are neighbours even where senders are the inner loop.
+    in_matrix = loop.axis == "j" and not any(isinstance(each.start, Load) for each in inner)
+    return not inner or (in_matrix and not any(uses_local(each.body) for each in inner))
