@@ -1,21 +1,29 @@
 """Defines parts, their state, and the scripts that engines run."""
 
-from .alone import call_alone, check_free
-from .component import Component, components_in, detach_state, reset_state
+from .alone import begin_alone, call_alone, call_in, host_of, make_host, run_alone
+from .component import (
+    Component,
+    begin_together,
+    check_restart,
+    components_in,
+    detach_state,
+    reset_state,
+    usual_batch,
+)
 from .construction import optional_part, overrides
 from .frame import NEUTRAL, SYNAPSE_GROUPS, Frame
 from .inputs import as_rows, check_input_finite
 from .interfaces import (
     Declared,
+    Population,
     Steppable,
-    Units,
     Wiring,
     declared,
-    step_operations,
+    frame_of,
     steppable,
     wiring,
 )
-from .lesions import Lesionable, living_mean
+from .lesions import Lesionable, is_dead, living_mean
 from .part import Part
 from .sampling import HaltAtSpike, MakeRoom, Sample
 from .script import (
@@ -27,16 +35,14 @@ from .script import (
     MethodCall,
     Operation,
     Rederive,
-    Restructure,
     RowCursor,
     Script,
     StepValues,
     Store,
-    Tick,
-    Transmit,
 )
 from .snapshot import borrowed, capture, in_mode, restore
 from .state import State, straight_through
+from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .torch_frame import Row, TorchFrame
 from .variables import (
     Constant,
@@ -48,10 +54,11 @@ from .variables import (
     broadcasts_to,
     layer_geometry,
 )
-from .view import View
+from .view import Units, View
 
 __all__ = [
     "NEUTRAL",
+    "STEP",
     "SYNAPSE_GROUPS",
     "Advance",
     "Block",
@@ -69,6 +76,7 @@ __all__ = [
     "MethodCall",
     "Operation",
     "Part",
+    "Population",
     "Rederive",
     "Restructure",
     "Row",
@@ -90,24 +98,33 @@ __all__ = [
     "as_rows",
     "as_shape",
     "as_tensor",
+    "begin_alone",
+    "begin_together",
     "borrowed",
     "broadcasts_to",
     "call_alone",
+    "call_in",
     "capture",
-    "check_free",
     "check_input_finite",
+    "check_restart",
     "components_in",
     "declared",
     "detach_state",
+    "frame_of",
+    "host_of",
     "in_mode",
+    "is_dead",
     "layer_geometry",
     "living_mean",
+    "make_host",
     "optional_part",
     "overrides",
     "reset_state",
     "restore",
+    "run_alone",
     "step_operations",
     "steppable",
     "straight_through",
+    "usual_batch",
     "wiring",
 ]

@@ -1,36 +1,111 @@
-"""Lets a part that normally lives in a layer be called by itself."""
+"""Runs a layer, a projection or any other part by itself, outside a network.
+
+Every such call goes through ``begin_alone`` and then ``run_alone``. A part that has no shape of its own
+makes itself a host at its first call: a component that gives it a shape, a batch and a clock.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .component import Component
+from .component import Component, begin_together
+from .interfaces import Steppable
 from .part import Part
-from .script import Context, MethodCall, StepValues
+from .script import Context, MethodCall, Operation, StepValues
 from .state import State
+from .step import step_operations
 from .variables import layer_geometry
 
 
+def begin_alone(
+    component: Component,
+    inputs: Iterable[Tensor],
+    sizes: Sequence[int],
+    wants_grad: bool | None = None,
+) -> StepValues:
+    """Settle a component's batch size, decide whether gradients are wanted, and get it ready to step.
+
+    Args:
+        component: The layer, projection or host.
+        inputs: The tensors from outside that it will read.
+        sizes: The batch sizes of those that have one.
+        wants_grad: By default, whether grad mode is on and an input or the component requires one.
+    """
+    if any(size != sizes[0] for size in sizes):
+        raise ValueError(f"{component._label}: the inputs have different batch sizes, {sizes}.")
+    if wants_grad is None:
+        wants_grad = torch.is_grad_enabled() and (
+            any(tensor.requires_grad for tensor in inputs) or component._needs_grad()
+        )
+    begin_together([component], sizes[0] if sizes else component._demanded_batch() or 1, wants_grad)
+    return StepValues(wants_grad)
+
+
+def run_alone(component: Component | Steppable, context: Context, step_values: StepValues) -> None:
+    """Take one step on the torch engine."""
+    for operation in step_operations([component], context):
+        operation.run(step_values)
+
+
+class _OneCall(Steppable, Operation):
+    """Makes a host's whole step one call of a function, and keeps what that returns."""
+
+    def __init__(self, host: Component, name: str, function: Callable[[State], Any]) -> None:
+        super().__init__(host)
+        self.call, self.function = MethodCall(host, name, Context()), function
+
+    def operations(self, point: str, context: Context) -> list[Operation]:
+        return [self] if point == "step" else []
+
+    def run(self, step_values: StepValues) -> None:
+        frame = self.part._frame_type(self.call, step_values)
+        self.result = self.function(State(frame))
+        frame.commit()
+
+
+def call_in(
+    host: Component, name: str, function: Callable[[State], Any], step_values: StepValues
+) -> Any:
+    """Step a host that has begun by calling a function of its state. ``name`` seeds the noise."""
+    call = _OneCall(host, name, function)
+    run_alone(call, Context(), step_values)
+    return call.result
+
+
+class _Idle(Steppable):
+    def operations(self, point: str, context: Context) -> list[Operation]:
+        return []
+
+
 class _OwnHost(Component):
-    def __init__(self, part: Part, name: str, shape: tuple[int, ...], like: Tensor) -> None:
-        super().__init__(layer_geometry(type(part).__name__, shape), None)
+    """The host of a part that normally lives in a layer, such as an inhibition."""
+
+    _steppable_type = _Idle  # It does nothing but what `call_in` asks of it.
+
+    def __init__(self, part: Part, name: str, like: Tensor) -> None:
+        super().__init__(layer_geometry(type(part).__name__, tuple(like.shape[1:])), None)
         self.to(like.device, like.dtype).train(part.training)
         part._geometry = None
         self.add_module(name, self._attach(part, name + "."))
         self._name = name
         self._changed()
 
-    def _call(self, s: State, method: str, *args: Any) -> Any:
-        part = self._part_at(self._name + ".")
-        return getattr(part, method)(s[part], *args)
 
-
-def check_free(part: Part) -> None:
+def host_of(part: Part) -> Any:
+    """Return the host that a part has made itself, or None. A part that is in use is refused."""
     if part._geometry is not None and "_own_host" not in part.__dict__:
         raise RuntimeError(f"{part._label} is part of {part._geometry.label}, which calls it.")
+    return part.__dict__.get("_own_host")
+
+
+def make_host(part: Part, name: str, like: Tensor) -> Component:
+    """Give a part a new host, which holds it as ``name`` and takes tensors such as ``like``."""
+    host = part.__dict__["_own_host"] = (part._host_maker or _OwnHost)(part, name, like)
+    return host
 
 
 def call_alone(
@@ -40,30 +115,18 @@ def call_alone(
 
     ``x`` is ``[batch, *shape]``. The part gets its state in that shape at the first call.
     """
-    check_free(part)
-    component: _OwnHost | None = part.__dict__.get("_own_host")
-    shape = tuple(x.shape[1:])
-    if component is None or component._name != name or component._geometry.shapes["unit"] != shape:
-        if component is not None and component._geometry.running:
+    host, shape = host_of(part), tuple(x.shape[1:])
+    if host is None or host._name != name or host._geometry.shapes["unit"] != shape:
+        if host is not None and host._geometry.running:
             raise ValueError(
                 f"{type(part).__name__}: the input's shape changed from "
-                f"{component._geometry.shapes['unit']} to {shape}. Call torchbio.reset_state first."
+                f"{host._geometry.shapes['unit']} to {shape}. Call torchbio.reset_state first."
             )
-        component = part.__dict__["_own_host"] = _OwnHost(part, name, shape, x)
-    if (component._model().device, component._model().dtype) != (x.device, x.dtype):
-        component.to(x.device, x.dtype)
-    if dt is not None and dt != component._chosen_dt:
-        component._take_dt(dt, "that of this call")
-    component.training = part.training
-    wants_grad = torch.is_grad_enabled() and (
-        any(t.requires_grad for t in (x, *more)) or component._needs_grad()
-    )
-    component._check_batch(len(x))
-    component._begin(len(x), wants_grad)
-    frame = component._frame_type(
-        MethodCall(component, "_call", Context(), "unit"), StepValues(wants_grad)
-    )
-    result = component._call(State(frame), method, x, *more)
-    frame.commit()
-    component._tensor("_tick").add_(1)
-    return result
+        host = make_host(part, name, x)
+    if (host._model().device, host._model().dtype) != (x.device, x.dtype):
+        host.to(x.device, x.dtype)
+    if dt is not None and dt != host._chosen_dt:
+        host._take_dt(dt, "that of this call")
+    host.training = part.training
+    step_values = begin_alone(host, (x, *more), [len(x)])
+    return call_in(host, "_call", lambda s: getattr(part, method)(s[part], x, *more), step_values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,19 @@ import torch
 from torch import Tensor, nn
 
 from .._numerics.random import new_seed
+from .interfaces import Steppable
 from .part import Part
 from .torch_frame import TorchFrame
 from .variables import Geometry, Variable
 
 
 class Component(Part):
-    """A part with a shape of its own. The variables of its parts are its attributes too."""
+    """A part with a shape, a batch and a clock of its own. Its parts' variables are its attributes."""
 
     default_dt: float = 1.0
     _geometry: Geometry
     _frame_type: type[TorchFrame] = TorchFrame
+    _steppable_type: type[Steppable]
 
     def __init__(self, geometry: Geometry, dt: float | None) -> None:
         super().__init__()
@@ -60,10 +63,10 @@ class Component(Part):
 
     def _seal(self) -> None:
         super()._seal()
-        self._index()  # Now, or torch.compile would trace the making of it, and then compile again.
+        self._index()  # If it were made later, torch.compile would trace that and compile twice.
 
     def _index(self) -> dict[str, tuple[Part, str]]:
-        """The part that holds each variable and its name there, by plain name and by path."""
+        """Map each variable's plain name, and its path, to the part that holds it and its name there."""
         if self._names[0] == self._geometry.revision:
             return self._names[1]
         names: dict[str, tuple[Part, str]] = {}
@@ -75,15 +78,12 @@ class Component(Part):
         return names
 
     def _find(self, path: str, name: str) -> tuple[Part, str]:
-        """Where a name leads for the part at ``path``."""
+        """Look a name up as the part at ``path`` sees it: its own variables come first."""
         index = self._index()
         found = index.get(path + name) or index.get(name)
         if found is None:
             raise AttributeError(self._unknown(name))
         return found
-
-    def _part_at(self, path: str) -> Part:
-        return next(part for part in self._parts() if part._path == path)
 
     def _known_names(self) -> list[str]:
         return [*super()._known_names(), *(n for n in self._index() if "." not in n)]
@@ -109,6 +109,7 @@ class Component(Part):
         return [(part, variable) for part in self._parts() for variable in part._variables.values()]
 
     def _demanded_batch(self) -> int | None:
+        """Return the batch size for which variables were set row by row, if any were."""
         sizes = set(self._geometry.demands.values())
         if len(sizes) > 1:
             raise ValueError(
@@ -132,7 +133,7 @@ class Component(Part):
             )
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
-        """Get ready for a step."""
+        """Get ready for a step. The first one after a reset fixes the batch size."""
         geometry = self._geometry
         if geometry.in_graph and not wants_grad:
             self._detach()
@@ -143,7 +144,10 @@ class Component(Part):
             geometry.running = True
 
     def _resize(self, batch: int) -> None:
-        """Before the first step, so one row holds the start for all."""
+        """Give the carried state ``batch`` rows by copying its first row.
+
+        Call this only before the first step, while all rows are equal.
+        """
         geometry = self._geometry
         if batch == geometry.batch and not geometry.demands:
             return
@@ -187,7 +191,7 @@ class Component(Part):
             del geometry.demands["state"]
 
     def _detach(self) -> None:
-        """Give the state tensors of its own, which no graph holds."""
+        """Replace the state by copies that no autograd graph holds, so that it can be written in place."""
         with torch.inference_mode(False):
             for part, variable in self._members():
                 if variable.kind != "constant" and variable.name in part._buffers:
@@ -196,7 +200,7 @@ class Component(Part):
         self._geometry.in_graph = False
 
     def _write_parameter(self, parameter: Tensor, value: Tensor) -> None:
-        """A rule's write to a parameter, while gradients are wanted."""
+        """Store a rule's change to a parameter in place, although gradients are being recorded."""
         with torch.no_grad():
             parameter.copy_(value)
 
@@ -206,8 +210,31 @@ class Component(Part):
         )
 
 
+def begin_together(components: Sequence[Component], batch: int, wants_grad: bool) -> None:
+    """Get components ready to step. If any of them refuses the batch size, none is changed."""
+    for component in components:
+        component._check_batch(batch)
+    for component in components:
+        component._begin(batch, wants_grad)
+
+
+def check_restart(components: Sequence[Component], batch: int) -> None:
+    """Refuse a batch size that the components could not take even after a reset."""
+    for component in components:
+        component._check_batch(batch, restart=True)
+
+
+def usual_batch(components: Sequence[Component]) -> int:
+    """Return the batch size that the components are running with or were set for, or else 1."""
+    for component in components:
+        geometry = component._geometry
+        if rows := geometry.batch if geometry.running else component._demanded_batch():
+            return rows
+    return 1
+
+
 def components_in(module: nn.Module) -> list[Component]:
-    """The layers and projections in a module, with those that its lone parts made for themselves."""
+    """List the layers and projections in a module, with those that its lone parts made for themselves."""
     if not isinstance(module, nn.Module):
         raise TypeError(f"expected an nn.Module, not {type(module).__name__}.")
     found = (

@@ -21,9 +21,8 @@ class Sealing(ABCMeta):
         if device.type != "cpu":  # Connections are drawn, and constants checked, on the host.
             with torch.device("cpu"):
                 part = cls(*args, **kwargs)
-            return (
-                part if part._geometry is None else part.to(device)
-            )  # Or else with its component.
+            # A part without a shape moves later, together with its layer or projection.
+            return part if part._geometry is None else part.to(device)
         try:
             with torch.inference_mode(False):
                 part = super().__call__(*args, **kwargs)

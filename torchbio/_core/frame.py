@@ -8,29 +8,30 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.errors import check_choice
+from .interfaces import steppable, wiring
+from .part import Part
+from .script import MethodCall
 from .state import State
 from .variables import Variable
-
-if TYPE_CHECKING:
-    from .part import Part
-    from .script import MethodCall
 
 NEUTRAL = {"sum": 0.0, "max": -torch.inf, "min": torch.inf}
 SYNAPSE_GROUPS = ("senders", "receivers", "synapses")
 
 
 class Frame(ABC):
+    """Stands behind a ``State``. Reads are cached, and writes wait until the method has returned.
+
+    ``component`` is the call's own, or a stand-in for it whose constants are symbols.
+    """
+
     def __init__(self, call: MethodCall, component: Any) -> None:
-        self.call = call
-        self.component = (
-            component  # The call's component, or a stand-in for it whose constants are symbols.
-        )
+        self.call, self.component = call, component
         self.geometry = call.component._geometry
         self.over = call.over
         self.learning = call.context.learn and component.training
@@ -39,12 +40,12 @@ class Frame(ABC):
         self.written: dict[str, tuple[Part, Variable, Tensor]] = {}
         self.puts: list[tuple[Part, Variable, Tensor, Tensor]] = []
         self.sends: list[tuple[str, Tensor]] = []
-        self.gate: Tensor | None = None
+        self.gate: Tensor | None = None  # All the conditions of `only_where`, joined.
         self.draws = 0
-        self.knows_phase = False  # If not, the same code serves every phase.
+        self.knows_phase = False  # Unless the method asks, the same code serves every phase.
 
     def evaluate(self) -> Any:
-        return getattr(self.component, self.call.method)(State(self), *self.call.args)
+        return steppable(self.component).equations(self.call.method)(State(self), *self.call.args)
 
     def find(self, path: str, name: str) -> tuple[Part, Variable]:
         part, own = self.call.component._find(path, name)
@@ -71,26 +72,28 @@ class Frame(ABC):
             self.loaded[key] = self.load_end(end, name)
         return self.loaded[key]
 
+    def owner(self, end: str | None) -> Any:
+        """Return the call's component, or the layer at one of its ends if there is one."""
+        return self.call.component if end is None else wiring(self.call.component).end(end).layer
+
     def has(self, end: str | None, name: str) -> bool:
-        component = (
-            self.call.component if end is None else getattr(self.call.component, "_" + end).layer
-        )
-        return component is not None and name in component._index()
+        owner = self.owner(end)
+        return owner is not None and name in owner._index()
 
     def write(self, path: str, name: str, value: Tensor | float) -> None:
         part, variable = self.find(path, name)
         if variable.kind == "constant":
             raise AttributeError(f"{part._label}: {name} is a constant; equations cannot write it.")
-        self.written[part._path + variable.name] = (
-            part,
-            variable,
-            self.typed(value, part, variable),
-        )
-
-    def adjust(self, path: str, name: str, value: Tensor) -> None:
-        """A rule's write to a constant. The constant must already vary as much as the value does."""
-        part, variable = self.find(path, name)
         self.written[part._path + variable.name] = part, variable, self.typed(value, part, variable)
+
+    def adjust(self, s: State, name: str, value: Tensor) -> None:
+        """Let a rule write a constant, which must already vary as much as the value does."""
+        part, variable = self.find(s._path, name)
+        self.written[part._path + variable.name] = part, variable, self.typed(value, part, variable)
+
+    def depth_of(self, s: State, name: str) -> Any:
+        """Count the entries of a table, or of state with a depth."""
+        return self.depth(*self.find(s._path, name))
 
     def put(self, path: str, name: str, entry: Tensor, value: Tensor) -> None:
         part, variable = self.find(path, name)
@@ -105,7 +108,7 @@ class Frame(ABC):
 
     def arrived(self) -> Tensor:
         if ":arrived" not in self.loaded:
-            self.loaded[":arrived"] = self.component._arriving(State(self))
+            self.loaded[":arrived"] = wiring(self.component).delay_line.arriving(State(self))
         return self.loaded[":arrived"]
 
     def send(self, amount: Tensor, target: str | None) -> None:
@@ -117,7 +120,7 @@ class Frame(ABC):
         self.gate = condition if self.gate is None else self.gate & condition
 
     def present(self) -> Tensor | None:
-        """Which synapses of a dense matrix exist, where not all do."""
+        """Return the mask of a dense matrix in which some synapses are absent, or else None."""
         masked = self.over == "synapse" and "mask" in self.call.component._variables
         return self.read("", "mask") if masked else None
 
@@ -153,7 +156,7 @@ class Frame(ABC):
         )
 
     def results(self, shared_gate: Tensor | None) -> list[tuple[Part, Variable, Tensor]]:
-        """The values to store, after the gate, the mask and the mean over the batch."""
+        """List the values to store, after ``only_where``, the mask and the mean over the batch."""
         results = []
         for part, variable, value in self.written.values():
             if variable.kind == "learned" and self.frozen:
@@ -172,7 +175,7 @@ class Frame(ABC):
         return results
 
     def amounts(self) -> list[tuple[str, Tensor]]:
-        """What to send, after the gate and the mask."""
+        """List what to send, with zeros where ``only_where`` or the mask excludes a synapse."""
         sends = self.sends
         for condition in (self.gate, self.present()) if sends else ():
             if condition is not None:
@@ -239,4 +242,4 @@ class Frame(ABC):
     def index(self, per: str) -> Tensor: ...
 
     def skip_unless(self, condition: Tensor) -> None:  # noqa: B027
-        """A hint that the gate holds only for senders for which this does."""
+        """Take a hint that ``only_where`` excludes all the senders for which a condition fails."""

@@ -14,7 +14,7 @@ from .variables import as_tensor
 def as_rows(
     label: str, value: Any, shape: tuple[int, ...], *, time: bool = False
 ) -> tuple[Tensor, int]:
-    """The input as ``[..., *shape]``, and how many dimensions come before the shape.
+    """Return the input as ``[..., *shape]``, and how many dimensions come before the shape.
 
     Those are none, the batch, or with ``time`` also time and batch.
     """
@@ -36,7 +36,7 @@ def as_rows(
 
 
 def check_input_finite(label: str, tensor: Tensor) -> None:
-    """Waits for the device, so it belongs before a run and not in a step."""
+    """Refuse NaN and infinity. This waits for the device, so call it before a run, not in a step."""
     if tensor.is_floating_point() and not tensor.is_meta and not torch.isfinite(tensor).all():
         place = tuple((~torch.isfinite(tensor)).nonzero()[0].tolist())
         what = "NaN" if tensor[place].isnan() else "an infinite value"

@@ -1,25 +1,27 @@
 """What other packages may know of a part, a layer or a projection.
 
 Any plain name on a part would be public, and could clash with a user's variable. So these names live
-on small companion objects, which hold no state of their own. They are made on demand and never saved.
+on small companion objects, which hold nothing but their part. They are made on demand and never saved.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
+from .state import State
 from .variables import Geometry, Variable
-from .view import View
+from .view import Units
 
 
 class Declared:
-    """The constants and state that a part has declared."""
+    """The constants and state that a part has declared. ``declared(part)`` makes one."""
 
     def __init__(self, part: Part) -> None:
         self.part: Any = part
@@ -31,7 +33,7 @@ class Declared:
 
     @property
     def path(self) -> str:
-        """Its place in its layer or projection, such as ``"rule.momentum."``."""
+        """The part's place in its layer or projection, such as ``"rule.momentum."``."""
         return self.part._path
 
     @property
@@ -44,20 +46,43 @@ class Declared:
 
     @property
     def revision(self) -> int:
-        """Counts the changes after which generated code may be out of date."""
+        """The number of changes so far after which generated code may be out of date."""
         return self.part._revision
 
     def tensor(self, name: str) -> Tensor:
-        """A variable as it is stored."""
+        """Return a variable as it is stored."""
         return self.part._tensor(name)
 
     def parts(self) -> list[Part]:
-        """The part itself and all the parts that it holds."""
+        """List the part itself and all the parts that it holds."""
         return list(self.part._parts())
+
+    def set(self, name: str, value: Any) -> None:
+        """Set a variable. Unlike an assignment, this leaves the part's copies elsewhere alone."""
+        constant = self.variables[name].kind == "constant"
+        (self.part._set_constant if constant else self.part._set_state)(name, value)
+
+    def initialise(self, name: str) -> None:
+        """Put a state variable back to its first value."""
+        self.part._initialise(name)
+
+    def stepper(self) -> Population | None:
+        """Return the population of which one step is all that calling the part does, if any."""
+        component = self.part._stepper()
+        return None if component is None else component._steppable_type(component)
+
+    def adopt(self, name: str, tensor: Tensor, **changes: Any) -> None:
+        """Make a tensor a variable's storage, unchecked, and apply ``changes`` to its declaration."""
+        self.part._home(name)[name] = tensor
+        self.part._exact.pop(name, None)
+        if changes:
+            self.part._variables[name] = replace(self.variables[name], **changes)
+        if changes.keys() - {"depth"}:  # Generated code takes a depth as an argument.
+            self.part._changed()
 
 
 class Steppable(Declared, ABC):
-    """A layer or projection, as a network and an engine see it."""
+    """A layer or projection, as a network and an engine see it. ``steppable(component)`` makes one."""
 
     @property
     def name(self) -> str:
@@ -69,110 +94,149 @@ class Steppable(Declared, ABC):
         """A tensor with its device and floating-point type."""
         return self.part._tensor("_dt")
 
+    @property
+    def clock(self) -> Tensor:
+        """The number of steps that it has taken since the last reset."""
+        return self.part._tensor("_tick") - self.part._tensor("_origin")
+
+    @property
+    def names(self) -> Mapping[str, tuple[Part, str]]:
+        """For each name that leads to a variable, the part that holds it and its name there."""
+        return self.part._index()
+
+    @property
+    def learns(self) -> bool:
+        """Whether it has a rule that training would apply."""
+        return self.part._learns
+
     def find(self, name: str) -> tuple[Part, Variable]:
-        """The variable that a name leads to, and the part that holds it."""
+        """Return the variable that a name leads to, after the part that holds it."""
         part, own = self.part._find("", name)
         return part, part._variables[own]
 
     def members(self) -> list[tuple[Part, Variable]]:
-        """Every variable of its own and of its parts."""
+        """List every variable of its own and of its parts."""
         return self.part._members()
 
+    def check_dt(self, dt: float, source: str) -> None:
+        """Refuse a step that it cannot take. ``source`` says in the message where ``dt`` is from."""
+        self.part._check_dt(dt, source)
+
+    def take_dt(self, dt: float, source: str) -> None:
+        """Check a step as ``check_dt`` does, and use it from now on."""
+        if dt != self.part._chosen_dt or isinstance(dt, bool):
+            self.part._take_dt(dt, source)
+
+    def join(self, name: str, dt: float, steps_taken: int | None) -> None:
+        """Take a name and a step from a network, and its clock too if it is already running."""
+        self.part._key = self.geometry.label = name
+        if steps_taken is not None:
+            self.tensor("_origin").copy_(self.tensor("_tick") - steps_taken)
+        self.part._take_dt(dt, "the network's")
+        self.part._seal()
+
     def receives(self, target: str) -> bool:
-        """Whether a projection of its network delivers to a target."""
-        return target in getattr(self.part, "_connected", ())
+        """Tell whether a projection of its network delivers to a target."""
+        return False
+
+    def equations(self, method: str) -> Callable[..., Any]:
+        """Return the function that a ``MethodCall`` names. It takes a ``State`` and the call's args."""
+        return getattr(self.part, method)
+
+    def reading(self, name: str) -> MethodCall | None:
+        """Return the call that computes a variable's present value, if what is stored is older."""
+        return None
+
+    def rebuildable(self) -> Collection[str]:
+        """Name the carried state that a checkpoint may lack, because nothing is lost with it."""
+        return ()
 
     @abstractmethod
     def operations(self, point: str, context: Context) -> list[Operation]:
-        """What it does at one point of a step or a trial."""
+        """List what it does at one point of ``STEP`` or of a trial. At most points that is nothing."""
 
 
-class Units:
-    """The units that a view selects."""
+class Population(Steppable):
+    """A layer, or a host that steps like one: its part has a ``shape``, ``targets`` and ``output``."""
 
-    def __init__(self, view: View) -> None:
-        self.view, self.layer, self.shape, self.size = view, view.layer, view.shape, view.size
-        self.first, self.listed = view._first, view._units
-
-    @property
-    def identity(self) -> object:
-        return self.view._identity
-
-    def numbers(self, device: Any = "cpu") -> Tensor:
-        return self.view._numbers(device)
-
-    def find(self, name: str) -> tuple[Part, Variable]:
-        part, own = self.view._find(name)
-        return part, part._variables[own]
+    def route(self, x: Tensor) -> str:
+        """Say where the unnamed argument of a call goes: to ``"ext"`` or to a target."""
+        return "ext"
 
 
 class Wiring(Steppable):
-    """A projection, as an engine sees it."""
+    """A projection, as the rest of the package sees it. ``wiring(projection)`` makes one.
+
+    Attributes:
+        layout: How the synapses are stored.
+        delay_line: How signals get from the senders to the synapses.
+        windows: Where the window of a convolution or pooling lies, or None for other patterns.
+    """
+
+    layout: Any
+    delay_line: Any
+    windows: Any
 
     @property
     def pre(self) -> Units:
-        return Units(self.part._pre)
+        return self.end("pre")
 
     @property
     def post(self) -> Units:
-        return Units(self.part._post)
-
-    @property
-    def windows(self) -> Any:
-        return self.part._windows
-
-    def end(self, side: str) -> Units:
-        return self.pre if side == "pre" else self.post
+        return self.end("post")
 
     def columns(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.part._columns()
+        """Return the index through which compressed rows are walked receiver by receiver."""
+        return self.layout.columns()
 
     def window_table(self) -> Tensor:
-        return self.part._window_table()
+        """Return the senders at each position of a shared kernel, with -1 for padding."""
+        return self.layout.window_table()
 
+    @abstractmethod
+    def end(self, side: str) -> Units:
+        """Return the senders for ``"pre"``, and the receivers for ``"post"``."""
+
+    @abstractmethod
     def siblings(self, name: str) -> list[Any]:
-        return self.part._siblings(name)
+        """List the working projections into the same layer and target that have a variable."""
 
+    @abstractmethod
+    def transmit(self, step_values: StepValues) -> None:
+        """Send the senders' signal through the weights, on the torch engine."""
+
+    @abstractmethod
     def keeps_sums(self) -> bool:
-        return self.part._keeps_sums()
+        """Tell whether an engine may send only changes, and keep the sums from step to step."""
 
+    @abstractmethod
     def watched(self) -> list[tuple[Part, str]]:
-        return self.part._watched()
+        """List the tensors that an engine must watch for writes from outside."""
 
+    @abstractmethod
     def after_write(self) -> MethodCall:
-        return MethodCall(self.part, "_after_write", Context(), "synapse")
+        """Return the call that brings derived state into line after such a write."""
 
+    @abstractmethod
     def steps_left(self) -> int:
-        return self.part._steps_left()[0]
+        """Count the steps until the growth rule's period ends."""
 
+    @abstractmethod
     def take_turn(self, method: str, step_values: StepValues) -> bool:
-        return self.part._take_turn(method, step_values)
-
-    def operations(self, point: str, context: Context) -> list[Operation]:
-        return self.part._both(point, context)
+        """Let the growth rule act if a period begins or ends now, and tell whether it did."""
 
 
-class _LayerSteps(Steppable):
-    def operations(self, point: str, context: Context) -> list[Operation]:
-        return self.part._stages(point, context)
-
-
-def declared(part: Part) -> Declared:
-    return Declared(part)
+declared = Declared
 
 
 def steppable(component: Any) -> Steppable:
-    return (_LayerSteps if "unit" in component._geometry.shapes else Wiring)(component)
+    return component._steppable_type(component)
 
 
 def wiring(projection: Any) -> Wiring:
-    return Wiring(projection)
+    return projection._steppable_type(projection)
 
 
-def step_operations(components: list[Any], context: Context) -> list[Operation]:
-    return [
-        operation
-        for point in ("emit", "step")
-        for component in components
-        for operation in steppable(component).operations(point, context)
-    ]
+def frame_of(s: State) -> Any:
+    """Return the ``Frame`` behind a state, for built-in equations that need more than it shows."""
+    return s._frame

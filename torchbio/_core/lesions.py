@@ -12,6 +12,8 @@ from .state import State
 
 
 class Lesionable(Component):
+    """A component that can be lesioned, with one flag for each ``_intact_per``."""
+
     _intact_per: str
     _dead = False  # Nothing of it is intact.
 
@@ -46,8 +48,13 @@ class Lesionable(Component):
             self._note_lesion()
 
 
+def is_dead(component: Lesionable | None) -> bool:
+    """Tell whether there is a component, and the whole of it is lesioned."""
+    return component is not None and component._dead
+
+
 def living_mean(s: State, x: Tensor, over: str = "layer") -> Tensor:
-    """The mean over the units that are not lesioned."""
+    """Take the mean over the units that are not lesioned."""
     if "intact" not in s:
         return s.mean(x, over)
     return s.sum(torch.where(s.intact, x, 0.0), over) / s.sum(s.intact, over).clamp(min=1)

@@ -1,4 +1,4 @@
-"""The module that declares constants and state."""
+"""``Part``, the base of every module that declares constants and state, and how parts nest."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ class Part(Stored, metaclass=Sealing):
     to a layer or projection gets its state in that one's shape. Passed to several, it is copied for
     each further one: the copies keep their own state, and setting a constant sets it in all.
     """
+
+    _host_maker: Any = None  # What makes its host when it is called alone, if not the usual one.
 
     def __init__(self) -> None:
         super().__init__()
@@ -107,11 +109,14 @@ class Part(Stored, metaclass=Sealing):
             self._non_persistent_buffers_set.add(name)
         self._changed()
 
+    def _stepper(self) -> Any:
+        """Return the layer-like component of which one step is all that ``forward`` does, if any."""
+
     def _parts(self) -> Iterator[Part]:
         return (m for m in self.modules() if isinstance(m, Part))
 
     def _attach(self, part: Part, path: str) -> Part:
-        """Give a part of this one its shapes, device and type. Returns it, or its copy."""
+        """Give a part this one's shapes, device and type. One that is in use elsewhere is copied."""
         assert self._geometry is not None
         if (part._geometry is not None and part._geometry is not self._geometry) or (
             part._geometry is not None and part._path != path
@@ -123,6 +128,7 @@ class Part(Stored, metaclass=Sealing):
         return part
 
     def _unbound_copy(self) -> Part:
+        """Copy the part without its state. The copy shares its parameters and follows its constants."""
         memo: dict[int, Any] = {id(p): p for p in self.parameters()}
         for part in self._parts():
             memo[id(part._geometry)] = None

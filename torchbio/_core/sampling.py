@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .interfaces import steppable
 from .script import MethodCall, Operation, StepValues
-from .view import View
+from .view import Units, View
 
 _BUFFER_BYTES = 1 << 22
 
@@ -20,14 +22,21 @@ class Sample(Operation):
     """Collects one variable in a buffer, which its recorder drains.
 
     Attributes:
+        empty: Makes the recorder drain the buffers of all its samples.
         counters: Shared with the fused kernel: the buffer's address, the rows used, the rows
             available, the steps seen, and the steps per sample.
     """
 
     def __init__(
-        self, component: Any, name: str, view: View | None, every: int, events: bool, recorder: Any
+        self,
+        component: Any,
+        name: str,
+        view: View | None,
+        every: int,
+        events: bool,
+        empty: Callable[[], None],
     ) -> None:
-        self.component, self.name, self.events, self.recorder = component, name, events, recorder
+        self.component, self.name, self.events, self.empty = component, name, events, empty
         self.part, self.own = component._find("", name)
         variable = self.part._variables[self.own]
         if variable.depth is not None or variable.name.startswith("_"):
@@ -44,11 +53,8 @@ class Sample(Operation):
 
     @property
     def call(self) -> MethodCall | None:
-        """What computes the variable, if it is stored only at spikes."""
-        lazy = "synapse" in self.component._geometry.shapes and self.component._is_event_driven(
-            self.name
-        )
-        return self.component._reading(self.name) if lazy else None
+        """The call that computes the variable, if it is stored only at spikes."""
+        return steppable(self.component).reading(self.name)
 
     @property
     def steps(self) -> int:
@@ -61,12 +67,12 @@ class Sample(Operation):
         return (*tensor.shape[: int(variable.batched)], *self.view.shape)
 
     def prepare(self, *, fused: bool) -> None:
-        """Have room for at least one more step."""
+        """Make sure that the buffer has room for at least one more step."""
         tensor, shape = self.part._tensor(self.own), self.row_shape()
         sparse = fused and self.events
         layout = (shape, tensor.dtype, tensor.device, sparse, self.component._geometry.batch)
         if layout != self.layout or self.is_full():
-            self.recorder._settle()
+            self.empty()
         if layout == self.layout:
             return
         self.layout, self.batch, size = layout, layout[-1], max(math.prod(shape), 1)
@@ -98,10 +104,10 @@ class Sample(Operation):
         self.counters[3] += 1
         if not self.events and self.counters[3] % self.counters[4]:
             return
-        if self.call is not None:
-            value = self.component._now(self.name)
+        if (call := self.call) is not None:
+            value = call.evaluate(StepValues(False)).reshape(self.row_shape())
         elif self.view is not None:
-            value = self.view._read(self.name).reshape(self.row_shape())
+            value = Units(self.view).read(self.name).reshape(self.row_shape())
         else:
             value = self.part._tensor(self.own)
         self.buffer[self.counters[1]] = value.detach()
@@ -110,7 +116,7 @@ class Sample(Operation):
 
 @dataclass(eq=False)
 class MakeRoom(Operation):
-    """Before a step's samples, on the torch engine. The fused engine halts when a buffer is full."""
+    """Empties full buffers before the torch engine samples. The fused engine halts for that instead."""
 
     samples: list[Sample]
 
@@ -121,7 +127,9 @@ class MakeRoom(Operation):
 
 @dataclass(eq=False)
 class HaltAtSpike(Operation):
+    """Ends the run after a step in which any unit of a view has spiked."""
+
     view: View
 
     def run(self, step_values: StepValues) -> None:
-        step_values.halted = step_values.halted or bool(self.view._read("signal").any())
+        step_values.halted = step_values.halted or bool(Units(self.view).read("signal").any())

@@ -6,13 +6,10 @@ Each operation here says how torch does it. The fused engine lowers the same one
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from .component import Component
 
 
 class RowCursor:
@@ -26,7 +23,7 @@ class RowCursor:
         self.rows, self.position = rows, 0
 
     def current(self) -> Tensor:
-        """The row at the position. Past the end, the last row stays."""
+        """Return the row at the position. Past the end, the last row stays."""
         row: Tensor = self.rows[min(self.position, len(self.rows) - 1)]
         return row
 
@@ -58,35 +55,32 @@ class StepValues:
 
 
 class Operation:
+    """One item of a script. ``run`` carries it out on the torch engine."""
+
     def run(self, step_values: StepValues) -> None:
         raise NotImplementedError
 
 
 class MethodCall(Operation):
-    """Call a method of equations for every unit, synapse, sender or receiver of a component."""
+    """Calls a method of equations for every unit, synapse, sender or receiver of a component."""
 
     def __init__(
-        self, component: Component, method: str, context: Context, over: str = "unit", *args: Any
+        self, component: Any, method: str, context: Context, over: str = "unit", *args: Any
     ) -> None:
-        self.component, self.method, self.context, self.over, self.args = (
-            component,
-            method,
-            context,
-            over,
-            args,
-        )
+        self.component, self.method, self.args = component, method, args
+        self.context, self.over = context, over
         self.cursor = context.driven.get(component._key) if over == "unit" else None
 
     @property
     def stream(self) -> int:
-        """Keeps the noise of different methods apart within one step."""
+        """A number made from the method's name and args, which keeps its noise apart from others'."""
         stream = 0
         for letter in " ".join([self.method, *map(str, self.args)]):
             stream = (stream * 1_000_003 + ord(letter)) % (1 << 30)
         return stream
 
     def evaluate(self, step_values: StepValues) -> Any:
-        """The method's result, without storing what it wrote."""
+        """Return the method's result, without storing what it wrote."""
         return self.component._frame_type(self, step_values).evaluate()
 
     def run(self, step_values: StepValues) -> None:
@@ -111,48 +105,15 @@ class Rederive(Learn):
 
 
 class Forget(MethodCall):
-    """Drops the sums that only the fused engine keeps up."""
+    """Drops the running sums of a projection. Only the fused engine keeps any, so torch skips it."""
 
     def run(self, step_values: StepValues) -> None:
         pass
 
 
 @dataclass(eq=False)
-class Transmit(Operation):
-    """Send a projection's signal through its weights."""
-
-    projection: Any
-
-    def run(self, step_values: StepValues) -> None:
-        self.projection._transmit(step_values)
-
-
-@dataclass(eq=False)
-class Restructure(Operation):
-    """A growth rule's turn, first or last in a step. Native code returns to Python for it."""
-
-    projection: Any
-    method: str
-
-    def run(self, step_values: StepValues) -> None:
-        self.projection._take_turn(self.method, step_values)
-
-
-@dataclass(eq=False)
-class Tick(Operation):
-    """End a step."""
-
-    components: list[Component]
-
-    def run(self, step_values: StepValues) -> None:
-        step_values.inputs = {}
-        for component in self.components:
-            component._tensor("_tick").add_(1)
-
-
-@dataclass(eq=False)
 class Advance(Operation):
-    """Move cursors on by one row."""
+    """Moves cursors on by one row."""
 
     cursors: list[RowCursor]
 
@@ -163,9 +124,9 @@ class Advance(Operation):
 
 @dataclass(eq=False)
 class Store(Operation):
-    """Copy a variable to a cursor's current row."""
+    """Copies a variable to a cursor's current row."""
 
-    component: Component
+    component: Any
     name: str
     cursor: RowCursor
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .frame import Frame
-    from .part import Part
+from .part import Part
 
 
 class State:
@@ -26,11 +24,11 @@ class State:
     name, also one that a method here hides.
     """
 
-    _frame: Frame
+    _frame: Any  # A `Frame`, or something that shows some of its rows.
     _path: str
     _end: str | None
 
-    def __init__(self, frame: Frame, path: str = "", end: str | None = None) -> None:
+    def __init__(self, frame: Any, path: str = "", end: str | None = None) -> None:
         object.__setattr__(self, "_frame", frame)
         object.__setattr__(self, "_path", path)
         object.__setattr__(self, "_end", end)
@@ -112,8 +110,7 @@ class State:
     @property
     def role(self) -> str | None:
         """The layer's role; on ``s.pre`` and ``s.post``, that layer's."""
-        component: Any = self._frame.call.component
-        layer = component if self._end is None else getattr(component, "_" + self._end).layer
+        layer = self._frame.owner(self._end)
         return None if layer is None else str(layer.role)
 
     @property
@@ -190,9 +187,6 @@ class State:
         Entries out of range are taken from the nearest end.
         """
         return self._frame.take(self._path, name, entry)
-
-    def _depth(self, name: str) -> Any:
-        return self._frame.depth(*self._frame.find(self._path, name))
 
     def put(self, name: str, entry: Tensor, value: Tensor) -> None:
         """Write one entry, the same for all units and rows, of state with a depth."""

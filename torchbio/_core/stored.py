@@ -17,13 +17,13 @@ _EXACT_LIMIT = 1 << 16
 
 
 class Stored(nn.Module):
-    """The base of ``Part``, which declares the variables."""
+    """Keeps the values of the variables that ``Part``, its only subclass, declares."""
 
     def __init__(self) -> None:
         super().__init__()
         self._variables: dict[str, Variable] = {}
         self._geometry: Geometry | None = None
-        self._exact: dict[str, Tensor] = {}
+        self._exact: dict[str, Tensor] = {}  # Values as they were given, in float64.
         self._path = ""  # Its place in its layer or projection.
         self._revision = 0  # Counts the changes after which generated code may be out of date.
 
@@ -47,7 +47,7 @@ class Stored(nn.Module):
         return tensor
 
     def _model(self) -> Tensor:
-        """A tensor with this part's device and floating-point type."""
+        """Return a tensor with this part's device and floating-point type."""
         for tensor in (*self._buffers.values(), *self._parameters.values()):
             if tensor is not None and tensor.is_floating_point():
                 return tensor
@@ -72,7 +72,7 @@ class Stored(nn.Module):
         self._exact.pop(name, None)
 
     def _precise(self, name: str) -> Tensor:
-        """A variable's value, in the precision in which it was given if it is still the same."""
+        """Return a variable with all the digits that it was given with, unless it has changed since."""
         tensor, exact = self._tensor(name), self._exact.get(name)
         if exact is None or tensor.is_meta or isinstance(tensor, nn.Parameter):
             return tensor

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,18 +13,17 @@ from torch import Tensor
 from .._numerics import random
 from .._support.errors import check_choice
 from .frame import NEUTRAL, Frame
+from .interfaces import steppable
+from .part import Part
+from .script import MethodCall, StepValues
 from .state import State
 from .variables import Variable, broadcasts_to
-
-if TYPE_CHECKING:
-    from .part import Part
-    from .script import MethodCall, StepValues
 
 _FOLDS: dict[str, Callable[..., Tensor]] = {"sum": torch.sum, "max": torch.amax, "min": torch.amin}
 
 
 def _apart_from(values: list[Tensor], buffers: list[Tensor]) -> list[Tensor]:
-    """The values, with a copy of each that may share memory with one of the buffers."""
+    """Return the values, with a copy of each that may share memory with one of the buffers."""
     if not buffers:
         return values
     if not torch.compiler.is_compiling():  # The compiler drops the copies that it does not need.
@@ -47,14 +46,14 @@ class TorchFrame(Frame):
         self.rank = self.geometry.rank
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
-        """A stored variable in a shape that broadcasts against all others."""
+        """Give a stored variable a shape that broadcasts against all others."""
         stored, view = self.geometry.shapes[per], self.geometry.views[per]
         if stored == view or tensor.dim() == 0:
             return tensor
         return tensor.reshape(tuple(tensor.shape[: tensor.dim() - len(stored)]) + view)
 
     def unview(self, value: Tensor, part: Part, variable: Variable, old: Tensor) -> Tensor:
-        """A computed value in the shape in which it is stored."""
+        """Give a computed value the shape in which its variable is stored."""
         if value.shape == old.shape:
             return value
         rows = tuple(old.shape[:1]) if variable.batched else ()
@@ -109,21 +108,19 @@ class TorchFrame(Frame):
         return self.constant(0.0) if arrived is None else self.widened(arrived)
 
     def widened(self, x: Tensor) -> Tensor:
-        """Under autocast, a matrix product comes in a narrower type."""
+        """Convert to the component's type, because autocast narrows that of a matrix product."""
         return x if x.dtype == self.real else x.to(self.real)
 
     def receives(self, target: str) -> bool:
         check_choice(f"{self.geometry.label}: the target", target, self.component.targets)
-        return (
-            self.component._key,
-            target,
-        ) in self.step_values.inputs or target in self.component._connected
+        delivered = (self.component._key, target) in self.step_values.inputs
+        return delivered or steppable(self.component).receives(target)
 
     def is_batched(self, x: Tensor) -> bool:
         return bool(x.dim() > self.rank)
 
     def whole(self, x: Tensor) -> Tensor:
-        """``x`` for every element that this method runs over."""
+        """Expand ``x`` to every element that this method runs over."""
         rows = tuple(x.shape[:1]) if self.is_batched(x) else ()
         shape = rows + self.extent()
         return x if x.shape == shape else x.expand(shape)
@@ -170,7 +167,7 @@ class TorchFrame(Frame):
         rows = self.geometry.batch
         total = None
         for row in range(rows):
-            value = self.mean(term(State(Row(self, row), path)), "batch")  # type: ignore[arg-type]
+            value = self.mean(term(State(Row(self, row), path)), "batch")
             total = value if total is None else total + value
         assert total is not None
         total, rows = self.over_ranks("sum", total), self.count("batch")
@@ -180,7 +177,7 @@ class TorchFrame(Frame):
         return self.mean(post * pre, "batch")
 
     def places(self) -> Tensor:
-        """The position in memory of every element that this method runs over."""
+        """Return the position in memory of every element that this method runs over."""
         return torch.arange(math.prod(self.extent()), device=self.model.device).reshape(
             self.extent()
         )
@@ -219,12 +216,12 @@ class TorchFrame(Frame):
             buffer.copy_(value)
 
     def lasting(self, values: list[Tensor]) -> list[Tensor]:
-        """Values that stay as they are when the variables that were read and written are stored."""
+        """Copy those values that storing the results in place would otherwise overwrite."""
         changing = [self.loaded[key] for key in self.written if key in self.loaded]
         return values if self.step_values.wants_grad else _apart_from(values, changing)
 
     def aligned(self, value: Tensor, part: Part, variable: Variable) -> tuple[Tensor, Tensor]:
-        """A variable's memory and its new value, in shapes that fit."""
+        """Return a variable's memory and its new value, in shapes that fit each other."""
         old = part._tensor(variable.name)
         # Gathered values are one per synapse, even if there are just as many synapses as units.
         if (value.shape == old.shape and not self.gathers) or not value.dim():
@@ -236,6 +233,7 @@ class TorchFrame(Frame):
         return old, self.unview(value, part, variable, old)
 
     def rebind(self, results: list[tuple[Part, Variable, Tensor]]) -> None:
+        """Store the results as new tensors, because autograd still needs the old ones."""
         stores = [(p, v, self.unview(x, p, v, p._tensor(v.name))) for p, v, x in results]
         self.geometry.in_graph = True
         for part, variable, entry, value in self.puts:

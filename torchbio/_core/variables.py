@@ -51,7 +51,7 @@ class Variable:
 
 
 def as_tensor(what: str, value: Any) -> Tensor:
-    """A tensor that loses no precision of what was given."""
+    """Convert a value to a tensor, without losing any of its precision."""
     if isinstance(value, Tensor):
         return value
     try:
@@ -84,10 +84,10 @@ class Geometry:
     Attributes:
         shapes: How a variable is stored, for each ``per``, from the coarsest to the finest.
         views: The same shapes, with ones added so that they broadcast against each other.
-        constant_pers: Those that a constant can have.
+        constant_pers: The values of ``per`` that a constant can have.
         running: A step was taken since the last reset, so the batch size is fixed.
         in_graph: Autograd may hold state tensors, so they must not be written in place.
-        share: While several processes share each batch, this one's rows.
+        share: This process's rows, while several processes share each batch.
         revision: Counts the changes to the structure of any of the parts.
         demands: Batch sizes that were fixed by setting a variable row by row.
     """
@@ -121,14 +121,14 @@ class Geometry:
         return (*depth, *((batch,) if variable.batched else ()), *self.shapes[str(variable.per)])
 
     def lay_out(self, tensor: Tensor, per: str | None) -> Tensor:
-        """The tensor in the memory order that the fused engine reads; a copy only if need be."""
+        """Put a tensor in the memory order that the fused engine reads. It is copied only if need be."""
         if per == "synapse" and self.rank == 2:
-            # Sender by sender, as events are sent, but presented as [post, pre].
+            # Memory goes sender by sender, as events are sent, although the shape is [post, pre].
             return tensor.mT.contiguous().mT
         return tensor.contiguous()
 
     def conform(self, name: str, value: Tensor, lead: int = 0) -> tuple[Tensor, str, bool]:
-        """A constant's value in the coarsest shape that holds it, with its per and batchedness."""
+        """Return a constant in the coarsest shape that holds it, its ``per``, and whether it has rows."""
         front, given = tuple(value.shape[:lead]), tuple(value.shape[lead:])
         full = self.views[self.finest]
         if math.prod(given) == 1:

@@ -1,4 +1,4 @@
-"""A selection of a layer's units."""
+"""A selection of a layer's units: ``View`` for users, and ``Units`` for the package itself."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .part import Part
-from .variables import as_tensor, broadcasts_to
+from .variables import Variable, as_tensor, broadcasts_to
 
 
 class View:
@@ -40,29 +40,10 @@ class View:
         """The number of units."""
         return math.prod(self.shape)
 
-    @property
-    def _identity(self) -> object:
-        """Equal for views that are known to be the same units."""
-        return (id(self.layer), self._first, self.size) if self._units is None else id(self)
-
-    @property
-    def _is_whole(self) -> bool:
-        return self._units is None and (self.layer is None or self.size == self.layer.size)
-
-    def _numbers(self, device: torch.device | str = "cpu") -> Tensor:
-        """The flat numbers of the units in their layer."""
-        if self._units is None:
-            return torch.arange(self._first, self._first + self.size, device=device)
-        # Kept, because a copy from the host cannot be part of a CUDA graph.
-        if self._units.device != torch.device(device) and str(device) not in self._moved:
-            with torch.inference_mode(False):
-                self._moved[str(device)] = self._units.to(device)
-        return self._moved.get(str(device), self._units)
-
     def __getitem__(self, index: Any) -> View:
         index = index.cpu() if isinstance(index, Tensor) else index
         try:
-            chosen = self._numbers().reshape(self.shape)[index]
+            chosen = Units(self).numbers().reshape(self.shape)[index]
         except IndexError as error:
             raise IndexError(f"{self.layer._label} has shape {self.shape}: {error}") from None
         numbers = chosen.reshape(-1).contiguous()
@@ -71,54 +52,20 @@ class View:
             raise ValueError(f"{self.layer._label}: a view must select units, and each only once.")
         return View(self.layer, tuple(chosen.shape) or (1,), numbers)
 
-    def _select(self, flat: Tensor) -> Tensor:
-        """The view's columns of ``[..., units of the layer]``."""
-        if self._units is not None:
-            return flat.index_select(-1, self._numbers(flat.device))
-        return flat if self._is_whole else flat.narrow(-1, self._first, self.size)
-
-    def _embed(self, values: Tensor) -> Tensor:
-        """``[batch, units of the view]`` as ``[batch, *layer's shape]``, with zeros elsewhere."""
-        if not self._is_whole:
-            whole = values.new_zeros(len(values), self.layer.size)
-            values = whole.index_copy(1, self._numbers(values.device), values)
-        return values.unflatten(1, self.shape if self.layer is None else self.layer.shape)
-
-    def _find(self, name: str) -> tuple[Part, str]:
-        """Where a variable of the layer lives. ``output`` and ``signal`` stand for those it names."""
-        found: tuple[Part, str] = self.layer._find(
-            "", getattr(self.layer, name) if name in ("output", "signal") else name
-        )
-        return found
-
-    def _read(self, name: str, *, precise: bool = False) -> Tensor:
-        """A variable with the units flattened, or with one element if all units share it."""
-        part, own = self._find(name)
-        variable, geometry = part._variables[own], self.layer._geometry
-        tensor = (
-            part._precise(own).expand(part._tensor(own).shape) if precise else part._tensor(own)
-        )
-        rows = tuple(tensor.shape[:1]) if variable.batched else ()
-        if variable.per == "layer":
-            return tensor.reshape((*rows, 1) if rows else ())
-        whole = tensor.reshape(rows + geometry.views[variable.per]).expand(rows + self.layer.shape)
-        return self._select(whole.reshape((*rows, -1)))
-
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("_") or self.__dict__.get("layer") is None:
             raise AttributeError(name)
-        values = self._read(name)
+        values = Units(self).read(name)
         values = values.expand(*values.shape[:-1], self.size)
         return values.unflatten(-1, self.shape).clone()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        part, own = self._find(name)
-        variable, label = part._variables[own], self.layer._label
+        (part, variable), label = Units(self).find(name), self.layer._label
         if variable.kind != "constant" and variable.per != "unit":
             raise ValueError(
                 f"{label}: {name} has one value per {variable.per}; set it on the layer."
             )
-        whole = View(self.layer, self.layer.shape)._read(name, precise=True).detach()
+        whole = Units(View(self.layer, self.layer.shape)).read(name, precise=True).detach()
         whole = whole.expand(*whole.shape[:-1], self.layer.size).to(torch.float64, copy=True)
         given, rows = as_tensor(f"{label}: {name}", value).to(whole), tuple(whole.shape[:-1])
         if not broadcasts_to(given.shape, rows + self.shape):
@@ -126,11 +73,71 @@ class View:
                 f"{label}: this view's {name} has shape {rows + self.shape}, and cannot take a "
                 f"value of shape {tuple(given.shape)}."
             )
-        whole[..., self._numbers(whole.device)] = given.expand(rows + self.shape).reshape(
-            (*rows, -1)
-        )
-        setattr(part, own, whole.unflatten(-1, self.layer.shape))
+        given = given.expand(rows + self.shape).reshape((*rows, -1))
+        whole[..., Units(self).numbers(whole.device)] = given
+        setattr(part, variable.name, whole.unflatten(-1, self.layer.shape))
 
     def __repr__(self) -> str:
         owner = "no layer" if self.layer is None else self.layer._label
         return f"View({self.size} units of {owner})"
+
+
+class Units:
+    """The units that a view selects. These names cannot be the view's, where any name is a variable.
+
+    Attributes:
+        listed: The flat numbers of the units, or None if they count up from ``first``.
+    """
+
+    def __init__(self, view: View) -> None:
+        self.view, self.layer, self.shape, self.size = view, view.layer, view.shape, view.size
+        self.first, self.listed = view._first, view._units
+
+    @property
+    def identity(self) -> object:
+        """A key that is equal for views that are known to be the same units."""
+        return (id(self.layer), self.first, self.size) if self.listed is None else id(self.view)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.listed is None and (self.layer is None or self.size == self.layer.size)
+
+    def numbers(self, device: torch.device | str = "cpu") -> Tensor:
+        """Return the flat numbers of the units in their layer."""
+        if self.listed is None:
+            return torch.arange(self.first, self.first + self.size, device=device)
+        moved = self.view._moved  # A copy from the CPU cannot be part of a CUDA graph, so keep it.
+        if self.listed.device != torch.device(device) and str(device) not in moved:
+            with torch.inference_mode(False):
+                moved[str(device)] = self.listed.to(device)
+        return moved.get(str(device), self.listed)
+
+    def select(self, flat: Tensor) -> Tensor:
+        """Pick the view's columns of ``[..., units of the layer]``."""
+        if self.listed is not None:
+            return flat.index_select(-1, self.numbers(flat.device))
+        return flat if self.is_whole else flat.narrow(-1, self.first, self.size)
+
+    def embed(self, values: Tensor) -> Tensor:
+        """Turn ``[batch, units of the view]`` into ``[batch, *layer's shape]``, with zeros elsewhere."""
+        if not self.is_whole:
+            whole = values.new_zeros(len(values), self.layer.size)
+            values = whole.index_copy(1, self.numbers(values.device), values)
+        return values.unflatten(1, self.shape if self.layer is None else self.layer.shape)
+
+    def find(self, name: str) -> tuple[Part, Variable]:
+        """Find a variable of the layer. ``output`` and ``signal`` stand for those that they name."""
+        name = getattr(self.layer, name) if name in ("output", "signal") else name
+        part, own = self.layer._find("", name)
+        return part, part._variables[own]
+
+    def read(self, name: str, *, precise: bool = False) -> Tensor:
+        """Return a variable with the units flattened, or with one element if all units share it."""
+        part, variable = self.find(name)
+        tensor = part._tensor(variable.name)
+        tensor = part._precise(variable.name).expand(tensor.shape) if precise else tensor
+        rows = tuple(tensor.shape[:1]) if variable.batched else ()
+        if variable.per == "layer":
+            return tensor.reshape((*rows, 1) if rows else ())
+        whole = tensor.reshape(rows + self.layer._geometry.views[variable.per])
+        return self.select(whole.expand(rows + self.layer.shape).reshape((*rows, -1)))

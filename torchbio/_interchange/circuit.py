@@ -8,8 +8,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from .._core import Part, declared
 from .._network import Named
 from ..layers import RateSource
+from ..layers._base import LayerSteps
 
 Edge = tuple[str, str]
 
@@ -67,7 +69,7 @@ class Circuit(nn.Module):
         while True:
             before = [other for other in self.edges if other[1] == edge[0]]
             branches = sum(other[0] == edge[0] for other in self.edges) > 1
-            has_state = any(hasattr(m, "_geometry") for m in nodes[edge[0]].modules())
+            has_state = any(isinstance(m, Part) for m in nodes[edge[0]].modules())
             if has_state or branches or len(before) != 1:
                 return edge
             edge = before[0]
@@ -81,8 +83,8 @@ class Circuit(nn.Module):
                 wanted = ", ".join(map(str, self.shapes[name]))
                 raise ValueError(f"{name} has shape {tuple(value.shape)}, not (batch, {wanted}).")
         before = {
-            name: memory._output()
-            if memory._geometry.running
+            name: LayerSteps(memory).output()
+            if declared(memory).geometry.running
             else torch.zeros_like(memory.r[:1]).expand(len(value), *memory.shape)
             for name, memory in self.memory.items()
         }

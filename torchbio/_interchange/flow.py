@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from .._core import Component, borrowed, in_mode
+from .._core import Component, borrowed, in_mode, reset_state
 from . import modules
 
 Shape = tuple[int, ...]
@@ -182,8 +182,7 @@ def follow(model: nn.Module, x: Tensor) -> Flow:
     """As in evaluation. The model, and the state of its cells, stay as they are."""
     root = nn.Sequential(model)  # So that a lone module is called too, and not looked into.
     with in_mode(model, training=False), borrowed(model), torch.no_grad():
-        for component in (m for m in model.modules() if isinstance(m, Component)):
-            component._restart()
+        reset_state(model)
         try:
             graph = _Tracer().trace(root)
         except Exception as error:  # Whatever the model's own code raises on a stand-in.

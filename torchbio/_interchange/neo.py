@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._network import Recording
+from .._network import Contents, Recording
 from .._support.errors import suggest
 from .optional import require
 
 
 def _add_spikes(neo: Any, segments: list[Any], source: str, recording: Recording) -> None:
     start, stop = recording.span
-    for row, segment in enumerate(segments[: recording._rows()]):
+    for row, segment in enumerate(segments[: Contents(recording).rows]):
         segment.spiketrains.extend(
             [
                 neo.SpikeTrain(
@@ -38,7 +38,9 @@ def _add_signal(
     ms = require("quantities").ms
     values = recording[name]
     values = values if values.dtype == torch.float64 else values.float()
-    rows = values.unbind(1) if recording._has_rows(name) else [values] * len(segments)
+    rows = (
+        values.unbind(1) if name not in Contents(recording).unbatched else [values] * len(segments)
+    )
     for row, segment in zip(rows, segments, strict=False):
         channels = row.reshape(len(row), -1).numpy().copy()
         signal = neo.AnalogSignal(
@@ -76,7 +78,7 @@ def to_neo(
         (source, recording, name)
         for source, recording in named.items()
         for name in recording.keys()  # noqa: SIM118
-        if name != recording._spikes
+        if name != Contents(recording).spikes
     ]
     units, known = dict(units or {}), [name for _, _, name in traces]
     for name, unit in units.items():
@@ -88,12 +90,10 @@ def to_neo(
             raise ValueError(
                 f"to_neo: {unit!r}, given for {name}, is no unit such as 'mV'."
             ) from None
-    for recording in named.values():
-        recording._settle()
-    rows = max(recording._rows() for recording in named.values())
+    rows = max(Contents(recording).rows for recording in named.values())
     segments = [neo.Segment(name=f"row {row}", index=row) for row in range(rows)]
     for source, recording in named.items():
-        if recording._spikes is not None:
+        if Contents(recording).spikes is not None:
             _add_spikes(neo, segments, source, recording)
     for source, recording, name in traces:
         if len(recording):

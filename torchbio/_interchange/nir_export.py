@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, as_shape
+from .._core import Component, as_shape, declared, steppable, wiring
 from .._core import Shape as AnyShape
 from .._network import Network, Unroll
 from .._support.files import FilePath, write_atomically
@@ -19,6 +19,7 @@ from ..layers import ExponentialDecay, Impulse, Instantaneous, Layer
 from ..layers._cell import Cell
 from ..synapses import Projection
 from ..synapses._convolution.patterns import PoolingProjection
+from ..synapses._projection.wiring import ProjectionWiring
 from .circuit import Circuit
 from .flow import Shape, describe, follow, prefixed
 from .modules import Scale, first_real, holding
@@ -32,11 +33,14 @@ def _naming(name: str, module: nn.Module) -> AbstractContextManager[None]:
 
 def _waits(projection: Projection, delay: Tensor) -> Tensor:
     """In steps, beyond the one that any projection takes."""
-    return (torch.round(delay / projection._tensor("_dt")) - 1).clamp(min=0)
+    return (torch.round(delay / steppable(projection).model) - 1).clamp(min=0)
 
 
 def _each_wait(projection: Any) -> Tensor:
-    return _waits(projection, projection._as_list(projection._per_synapse_now("delay")))
+    return _waits(
+        projection,
+        wiring(projection).layout.as_list(ProjectionWiring(projection).per_synapse_now("delay")),
+    )
 
 
 def _delayed(draft: Draft, source: str, steps: Tensor, shape: Shape, dt: float) -> str:
@@ -48,10 +52,10 @@ def _delayed(draft: Draft, source: str, steps: Tensor, shape: Shape, dt: float) 
 
 def _as_window(projection: Any, factor: float) -> list[nn.Module] | None:
     """The same map from torch's own modules, if it is a plain 2-D convolution or average."""
-    windows, ends = projection.__dict__.get("_windows"), (projection._pre, projection._post)
+    windows, ends = wiring(projection).windows, map(wiring(projection).end, ("pre", "post"))
     if windows is None or len(windows.size) != 2 or projection.delay.numel() > 1:
         return None
-    if any(len(end.shape) != 3 or not end._is_whole for end in ends):
+    if any(len(end.shape) != 3 or not end.is_whole for end in ends):
         return None
     weight, padding = factor * projection.weight, tuple(before for before, _ in windows.padding)
     if padding != tuple(after for _, after in windows.padding):
@@ -59,7 +63,7 @@ def _as_window(projection: Any, factor: float) -> list[nn.Module] | None:
     if projection.storage == "shared":
         options = {"stride": windows.stride, "padding": padding, "dilation": windows.dilation}
         return [holding(nn.Conv2d, weight, None, **options)]
-    weights = projection._as_list(weight)
+    weights = wiring(projection).layout.as_list(weight)
     if not isinstance(projection, PoolingProjection) or (weights != weights[0]).any():
         return None
     return [
@@ -79,7 +83,7 @@ def _projection(
     """Returns the nodes whose sum it delivers."""
     if projection.synapse is not None:
         raise ValueError(f"NIR has no synapse like {type(projection.synapse).__name__}.")
-    if projection._variables["delay"].batched:
+    if declared(projection).variables["delay"].batched:
         raise ValueError("its delay differs between rows of the batch.")
     factor *= 1.0 if projection.scaling is None else float(projection.scale)
     (before, after), dt = shapes, projection.dt
@@ -91,8 +95,8 @@ def _projection(
             source = draft.add(name, draft.node(module, shape, after), [source])
         return [_delayed(draft, source, _waits(projection, projection.delay), after, dt)]
     post, pre = (index.cpu() for index in projection.indices())
-    post, pre = projection._post._numbers()[post], projection._pre._numbers()[pre]
-    weight = factor * projection._as_list(projection.weight).cpu()
+    post, pre = wiring(projection).post.numbers()[post], wiring(projection).pre.numbers()[pre]
+    weight = factor * wiring(projection).layout.as_list(projection.weight).cpu()
     waits = _each_wait(projection).cpu()
     source, ends = draft.flat(source, before), []
     for wait in waits.unique() if len(waits) else torch.zeros(1):
@@ -104,10 +108,12 @@ def _projection(
 
 
 def _is_delay_line(projection: Any) -> bool:
-    same = projection._pre.shape == projection._post.shape and projection.synapse is None
-    if not same or projection.size != projection._pre.size or projection.scaling is not None:
+    same = (
+        wiring(projection).pre.shape == wiring(projection).post.shape and projection.synapse is None
+    )
+    if not same or projection.size != wiring(projection).pre.size or projection.scaling is not None:
         return False
-    ones = (projection._as_list(projection.weight) == 1).all()
+    ones = (wiring(projection).layout.as_list(projection.weight) == 1).all()
     return bool(ones) and torch.equal(*projection.indices()) and projection.delay.any()
 
 
@@ -140,9 +146,9 @@ def _module(draft: Draft, model: Any, sources: list[str], shape: Shape, prefix: 
 
 def _lone_projection(draft: Draft, name: str, line: Any, source: str, before: Shape) -> list[str]:
     if not _is_delay_line(line):
-        if line._pre.layer is not None or line._post.layer is not None:
+        if wiring(line).pre.layer is not None or wiring(line).post.layer is not None:
             raise ValueError("it belongs to layers; export their Network.")
-        return _projection(draft, name, line, source, (before, line._post.shape), 1.0)
+        return _projection(draft, name, line, source, (before, wiring(line).post.shape), 1.0)
     waits = _each_wait(line).reshape(before)
     return [_delayed(draft, source, waits, before, line.dt)]
 
@@ -187,15 +193,15 @@ def _layer_shapes(net: Network, projections: list[Any]) -> dict[Layer, Shape]:
     shapes = {layer: layer.shape for layer in net.layers.values()}
     for _ in net.layers:
         for p in projections:
-            if len(shapes[p._pre.layer]) == 1 or _as_window(p, 1.0) is None:
-                shapes[p._post.layer] = (p._post.layer.size,)
+            if len(shapes[wiring(p).pre.layer]) == 1 or _as_window(p, 1.0) is None:
+                shapes[wiring(p).post.layer] = (wiring(p).post.layer.size,)
     return shapes
 
 
 def _target(draft: Draft, layer: Any, target: str, name: str, shape: Shape) -> tuple[str, float]:
     """The node to deliver to, and the factor on the weights."""
     part = layer.inputs[target]
-    if "reversal" in part._variables or part.block is not None:
+    if "reversal" in declared(part).variables or part.block is not None:
         raise ValueError(f"NIR has only currents, and {target!r} depends on the potential.")
     sign = float(part._sign_on(target))
     if type(part) in (Impulse, Instantaneous):
@@ -211,7 +217,7 @@ def _target(draft: Draft, layer: Any, target: str, name: str, shape: Shape) -> t
 def _network(draft: Draft, net: Network) -> None:
     projections: list[Any] = [p for p in net.projections.values() if not p.lesioned]
     shapes, names = _layer_shapes(net, projections), {}
-    receivers = {p._post.layer for p in projections}
+    receivers = {wiring(p).post.layer for p in projections}
     for key, layer in net.layers.items():
         is_source = not isinstance(layer, Cell) and layer not in receivers
         with _naming(key, layer):
@@ -221,19 +227,21 @@ def _network(draft: Draft, net: Network) -> None:
             draft.link(draft.add(f"{key}_input", given), names[layer])
     targets: dict[tuple[Layer, str], tuple[str, float]] = {}
     for p in projections:
-        pre, post = p._pre.layer, p._post.layer
-        with _naming(p._key, p):
+        pre, post = wiring(p).pre.layer, wiring(p).post.layer
+        with _naming(steppable(p).name, p):
             if (post, p.target) not in targets:
                 targets[post, p.target] = _target(draft, post, p.target, names[post], shapes[post])
             into, factor = targets[post, p.target]
             for end in _projection(
-                draft, p._key, p, names[pre], (shapes[pre], shapes[post]), factor
+                draft, steppable(p).name, p, names[pre], (shapes[pre], shapes[post]), factor
             ):
                 draft.link(end, into)
-    senders = {p._pre.layer for p in projections if p._pre.layer is not p._post.layer}
+    senders = {
+        wiring(p).pre.layer for p in projections if wiring(p).pre.layer is not wiring(p).post.layer
+    }
     outputs = [layer for layer in names if layer.role == "target" or layer not in senders]
     for layer in outputs or list(names)[-1:]:
-        _output(draft, f"{layer._key}_output", [names[layer]])
+        _output(draft, f"{steppable(layer).name}_output", [names[layer]])
     if not any(isinstance(node, draft.nir.Input) for node in draft.nodes.values()):
         raise ValueError('a NIR graph needs an input; give a layer role="input".')
 
@@ -245,7 +253,7 @@ def _first_shape(model: nn.Module) -> Shape:
     if isinstance(first, nn.Linear):
         return (first.in_features,)
     if isinstance(first, Layer | Projection):
-        return first.shape if isinstance(first, Layer) else first._pre.shape
+        return first.shape if isinstance(first, Layer) else wiring(first).pre.shape
     raise ValueError("pass shape=, that of one input without the batch.")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, reset_state
+from .._core import Component, reset_state, steppable
 from .._support.files import FilePath
 from ..layers import LIF, LeakyIntegrator
 from ..layers._integrators import IF, Integrator
@@ -107,7 +107,7 @@ def _modules(node: Any, shape: Shape, dt: float) -> list[nn.Module]:
         # A projection's delay includes the step in which it is called.
         delay = dt + (delay[0] if (delay == delay[0]).all() else delay)
         line = Projection(shape, shape, OneToOne(), storage="sparse").double()
-        line._take_dt(dt, "from_nir's")
+        steppable(line).take_dt(dt, "from_nir's")
         line.delay = delay
         return [line]
     raise ValueError("this kind of node is not supported.")
@@ -118,7 +118,7 @@ def _node(name: str, node: Any, shape: Shape, dt: float) -> tuple[nn.Sequential,
     try:
         chain = nn.Sequential(*_modules(node, shape, dt)).double()
         for component in (m for m in chain if isinstance(m, Component)):
-            component._take_dt(dt, "from_nir's")
+            steppable(component).take_dt(dt, "from_nir's")
         with torch.no_grad():
             after = tuple(chain(torch.zeros(1, *shape, dtype=torch.float64)).shape[1:])
     except (ValueError, RuntimeError, IndexError) as error:

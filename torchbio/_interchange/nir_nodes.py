@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from .._core import declared
 from ..layers import LIF, LeakyIntegrator
 from ..layers._integrators import IF, Integrator
 from ..layers._spiking.lif import BiophysicalLIF
@@ -90,17 +91,17 @@ class Draft:
             raise ValueError("NIR has no such cell.")
 
         def get(name: str) -> np.ndarray:
-            if layer._variables[name].batched:
+            if declared(layer).variables[name].batched:
                 raise ValueError(f"its {name} differs between rows of the batch.")
             return array(getattr(layer, name), layer.shape).reshape(shape)
 
         lacking = ["noise", "refractory", "v_init", *["i_offset"] * (kind in (IF, Integrator))]
-        found = [name for name in lacking if name in layer._variables and get(name).any()]
+        found = [name for name in lacking if name in declared(layer).variables and get(name).any()]
         found += ["an adaptive threshold"] * (layer.intrinsic is not None)
         found += ["lesions"] * bool(getattr(layer, "lesioned", torch.zeros(())).any())
         if not isinstance(getattr(layer, "activation", None), nn.Identity | None):
             found.append("an activation function")
-        if layer.sends == "spikes" and "reset" not in layer._variables:
+        if layer.sends == "spikes" and "reset" not in declared(layer).variables:
             found.append("a reset by subtraction")
         if found:
             raise ValueError(f"NIR cannot express {' or '.join(found)}.")

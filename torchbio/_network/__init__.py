@@ -1,10 +1,11 @@
 """Assembles parts into networks, and schedules and records them."""
 
+from .driver import Driver
 from .named import Named
 from .network import Network
 from .order import Moment, takes_trains
-from .recording import FORMAT, INDEX, VERSION, Chunk, Recording
-from .schedule import AlphaCycle, Phase, Schedule
+from .recording import FORMAT, INDEX, VERSION, Contents, Recording, from_index
+from .schedule import AlphaCycle, Phase, Schedule, steps_per_trial
 from .settle import Settle
 from .unroll import Unroll
 
@@ -13,7 +14,8 @@ __all__ = [
     "INDEX",
     "VERSION",
     "AlphaCycle",
-    "Chunk",
+    "Contents",
+    "Driver",
     "Moment",
     "Named",
     "Network",
@@ -22,5 +24,7 @@ __all__ = [
     "Schedule",
     "Settle",
     "Unroll",
+    "from_index",
+    "steps_per_trial",
     "takes_trains",
 ]

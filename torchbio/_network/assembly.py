@@ -10,17 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, Context, StepValues, View
+from .._core import Component, View, declared, steppable
 from .._numerics.random import derive_seed, new_seed
 from .._support.errors import check_count, suggest
 from ..layers import Layer
+from ..layers._base import LayerSteps
 from ..synapses import Pattern, Projection
+from ..synapses._projection.ends import join_peers, opposites
+from ..synapses._projection.wiring import ProjectionWiring
+from .driver import Driver
 from .named import Named
 
 _Layer = TypeVar("_Layer", bound=Layer)
 
 
 class Assembly(nn.Module):
+    """The half of ``Network`` that builds it."""
+
     def __init__(self, dt: float, seed: int | None) -> None:
         super().__init__()
         if (
@@ -38,7 +44,7 @@ class Assembly(nn.Module):
         self._placed: tuple[torch.device, torch.dtype] | None = None  # Set by `.to()`.
 
     def _changed(self) -> None:
-        """A layer or projection was added."""
+        """Take note that a layer or projection was added."""
 
     @property
     def dt(self) -> float:
@@ -55,7 +61,7 @@ class Assembly(nn.Module):
 
     def _steps_taken(self) -> int:
         first = next(iter(self.layers.values()), None)
-        return 0 if first is None else int(first._tensor("_tick") - first._tensor("_origin"))
+        return 0 if first is None else int(steppable(first).clock)
 
     def __getitem__(self, name: str) -> Any:
         if name in self.projections:
@@ -70,17 +76,10 @@ class Assembly(nn.Module):
         return name in self.layers or name in self.projections
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        like = fn(self._model().new_empty(0))
+        like = fn(Driver(self).model.new_empty(0))
         self._placed = (like.device, like.dtype)
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         return self
-
-    def _model(self) -> Tensor:
-        """A tensor with the network's device and floating-point type."""
-        for layer in self.layers.values():
-            return layer._tensor("_dt")
-        device, dtype = self._placed or (None, None)
-        return torch.empty(0, device=device, dtype=dtype)
 
     def _check_name(self, name: str) -> None:
         if not isinstance(name, str) or not name:
@@ -89,39 +88,37 @@ class Assembly(nn.Module):
             raise ValueError(f"The network has a layer or projection named {name!r} already.")
 
     def _enlist(self, name: str, component: Component) -> None:
-        component._check_dt(self.dt, "the network's")
-        component._key = component._geometry.label = name
-        if self._started():
-            component._tensor("_origin").copy_(component._tensor("_tick") - self._steps_taken())
-        component._take_dt(self.dt, "the network's")
-        component.train(self.training)._seal()
+        steppable(component).check_dt(self.dt, "the network's")
+        steps_taken = self._steps_taken() if Driver(self).started else None
+        steppable(component.train(self.training)).join(name, self.dt, steps_taken)
         self._changed()
-
-    def _started(self) -> bool:
-        return any(layer._geometry.running for layer in self.layers.values())
 
     def add(self, name: str, layer: _Layer) -> _Layer:
         """Add a layer and return it. It takes the network's ``dt``, device and type."""
         self._check_name(name)
         if not isinstance(layer, Layer):
             raise TypeError(f"{name}: a network takes torchbio layers, not {layer!r}.")
-        if layer._key:
-            raise ValueError(f"{name}: this layer is in a network already, as {layer._key!r}.")
-        layer._check_dt(self.dt, f"that of the network, to which it is added as {name!r},")
+        added = steppable(layer)
+        if added.name:
+            raise ValueError(f"{name}: this layer is in a network already, as {added.name!r}.")
+        added.check_dt(self.dt, f"that of the network, to which it is added as {name!r},")
         if self.layers or self._placed:
-            layer.to(self._model().device, self._model().dtype)
-        layer._tensor("_seed").fill_(derive_seed(self.seed, "layer", name))
+            model = Driver(self).model
+            layer.to(model.device, model.dtype)
+        added.tensor("_seed").fill_(derive_seed(self.seed, "layer", name))
         self._enlist(name, layer)
         self.layers._insert(name, layer)
         return layer
 
     def _own(self, end: str | Layer | View) -> Any:
+        """Return the layer or view that is meant, and refuse one of another network."""
         found = self.layers[end] if isinstance(end, str) else end
         layer = found.layer if isinstance(found, View) else found
         if not isinstance(layer, Layer):
             raise TypeError(f"Expected a layer, its name or a view of it, not {end!r}.")
-        if layer._key not in self.layers or self.layers[layer._key] is not layer:
-            raise ValueError(f"{layer._label} is not in this network; add it first.")
+        name = steppable(layer).name
+        if name not in self.layers or self.layers[name] is not layer:
+            raise ValueError(f"{declared(layer).label} is not in this network; add it first.")
         return found
 
     def connect(
@@ -149,52 +146,24 @@ class Assembly(nn.Module):
         ends = [self._own(sender), self._own(receiver)]
         pre, post = (end.layer if isinstance(end, View) else end for end in ends)
         if name is None:
-            name, count = f"{pre._key}->{post._key}", 1
+            name = usual = f"{steppable(pre).name}->{steppable(post).name}"
+            count = 1
             while name in self:
                 count += 1
-                name = f"{pre._key}->{post._key}#{count}"
+                name = f"{usual}#{count}"
         self._check_name(name)
-        back = [p for p in self._peers if p._pre.layer is post and p._post.layer is pre]
-        opposite = [p for p in back if mirror or p._mirrors]
+        opposite = opposites(self._peers, pre, post, all_kinds=bool(mirror))
         if mirror and len(opposite) != 1:
             raise ValueError(
                 f"{name}: mirror=True needs one opposite projection, not {len(opposite)}."
             )
         options.setdefault("seed", derive_seed(self.seed, "projection", name))
         projection = Projection(ends[0], ends[1], pattern, name=name, **options)
-        if mirror is None and not projection._weights_given and pre is not post:
-            mirror = len(opposite) == 1 and projection._mirrors
-        if mirror:
-            projection._mirror(opposite[0])
+        join_peers(projection, self._peers, opposite, mirror)
         self._enlist(name, projection)
-        projection._peers = self._peers
         self._peers.append(projection)
-        post._connected |= set(projection._delivers_to())
+        LayerSteps(post).expect(ProjectionWiring(projection).targets)
         self.projections._insert(name, projection)
-        for peer in projection._siblings("scale"):
-            peer._run(peer._scale_stages(Context()), StepValues(False))
+        for peer in ProjectionWiring(projection).siblings("scale"):
+            ProjectionWiring(peer).rescale()
         return projection
-
-    def _hosts(self) -> list[Component]:
-        return [*self.layers.values(), *self.projections.values()]
-
-    @property
-    def _learns(self) -> bool:
-        return any(
-            component._learns for component in (*self.projections.values(), *self.layers.values())
-        )
-
-    def _match(self, key: object) -> str | None:
-        """The layer that a key of the data names, in any letter case."""
-        if key in self.layers:
-            return str(key)
-        found = [
-            name
-            for name in self.layers
-            if isinstance(key, str) and name.casefold() == key.casefold()
-        ]
-        if len(found) > 1:
-            raise ValueError(
-                f"{key!r} could name any of the layers {found}; match its letter case."
-            )
-        return found[0] if found else None

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import State, View
+from .._core import State, View, steppable
 from .._support.errors import check_count, suggest
 from ..layers import Balloon, Layer
 from ..synapses import FixedProbability, SynapseModel
-
-if TYPE_CHECKING:
-    from .network import Network
-    from .recorder import Recorder
+from .assembly import Assembly
 
 
 class MeanActivity(SynapseModel):
@@ -62,8 +59,8 @@ def _one_each(what: str, given: Any, count: int) -> list[Any]:
     return list(given) if many else [given] * count
 
 
-def record_bold(
-    net: Network,
+def add_bold_model(
+    net: Assembly,
     sources: str | Layer | View | Sequence[str | Layer | View],
     names: tuple[str, ...],
     variable: str | Sequence[str] | None,
@@ -72,8 +69,8 @@ def record_bold(
     model: Layer | None,
     name: str | None,
     every: int,
-) -> Recorder:
-    """Everything is checked before the network is changed."""
+) -> Layer:
+    """Add the model and its projections, and return the model. All checks come before any change."""
     listed = [sources] if isinstance(sources, str) or not isinstance(sources, Sequence) else sources
     ends = [net._own(source) for source in listed]
     if not ends:
@@ -99,8 +96,9 @@ def record_bold(
             MeanActivity(read, layer.sends == "spikes" and read == layer.signal, share, span)
         )
     for layer, read in wanted:
-        if read not in layer._index() or read.startswith("_"):
-            raise ValueError(f"{layer._label} has no {read!r}. {suggest(read, layer._index())}")
+        known = steppable(layer)
+        if read not in known.names or read.startswith("_"):
+            raise ValueError(f"{known.label} has no {read!r}. {suggest(read, known.names)}")
     if name is None:
         name = next(
             n
@@ -110,4 +108,4 @@ def record_bold(
     net.add(name, model)
     for end, pool in zip(ends, pools, strict=True):
         net.connect(end, model, FixedProbability(0.0), synapse=pool, scaling=False)
-    return net.record(model, model.output, *names, every=every)
+    return model

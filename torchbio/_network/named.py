@@ -1,3 +1,5 @@
+"""The mapping that holds a network's layers, or its projections."""
+
 from __future__ import annotations
 
 from collections.abc import ItemsView, Iterator, KeysView, ValuesView

@@ -1,9 +1,10 @@
+"""``Network``: recording it, and running it for a stretch of time or a single step."""
+
 from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,13 +15,13 @@ from .._core import (
     Block,
     Context,
     HaltAtSpike,
-    Part,
     RowCursor,
     Script,
     StepValues,
+    Units,
     View,
     as_rows,
-    check_input_finite,
+    steppable,
 )
 from .._engine import Control, Runner
 from .._support.errors import check_choice, check_count
@@ -28,9 +29,12 @@ from .._support.files import FilePath
 from .._support.progress import tqdm
 from .._support.ranks import Share
 from ..layers import Layer
+from ..layers._base import LayerSteps
 from ..synapses import Projection
-from . import bold, order
+from . import order
 from .assembly import Assembly
+from .bold import add_bold_model
+from .driver import Driver
 from .recorder import Recorder
 
 
@@ -63,8 +67,8 @@ class Network(Assembly):
         self.engine, self._compile = engine, bool(compile)
         self.engine_used: str | None = None
         self._runner_cache: Runner | None = None
-        self._tapes: dict[Hashable, RowCursor] = {}
-        self._last_share: Share | None = None  # That of the latest trial on several processes.
+        self._cursors: dict[Hashable, RowCursor] = {}
+        self._last_share: Share | None = None
         self._recorders: list[Recorder] = []
 
     def _changed(self) -> None:
@@ -103,7 +107,7 @@ class Network(Assembly):
         if not any(found is projection for projection in self._peers):
             self._own(found)
         self._recorders.append(Recorder(self, found, names, every, limit, path))
-        self._runner.forget_scripts()
+        Driver(self).runner.forget_scripts()
         return self._recorders[-1]
 
     def record_bold(
@@ -135,66 +139,17 @@ class Network(Assembly):
             name: That of the layer. By default ``"bold"``, then ``"bold#2"`` and so on.
             every: Steps per sample.
         """
-        return bold.record_bold(self, sources, names, variable, baseline, scale, model, name, every)
+        layer = add_bold_model(self, sources, names, variable, baseline, scale, model, name, every)
+        return self.record(layer, layer.output, *names, every=every)
 
     def _remove_recorder(self, recorder: Recorder) -> None:
         self._recorders = [other for other in self._recorders if other is not recorder]
-        self._runner.forget_scripts()
-
-    def _end_run(self) -> None:
-        for recorder in self._recorders:
-            recorder._end_run()
-
-    @property
-    def _runner(self) -> Runner:
-        if self._runner_cache is None:
-            if not self.layers:
-                raise ValueError("The network has no layers; add some with net.add.")
-            fed = frozenset((p._post.layer._key, t) for p in self._peers for t in p._delivers_to())
-            self._runner_cache = Runner(self._hosts(), fed, compile=self._compile)
-        return self._runner_cache
-
-    def _tape(self, key: Hashable) -> RowCursor:
-        if key not in self._tapes:
-            self._tapes[key] = RowCursor()
-        return self._tapes[key]
-
-    def _rewarded(self) -> list[Part]:
-        """The parts that declare carried state named ``reward``."""
-        return [
-            p
-            for component in self._hosts()
-            for p, v in component._members()
-            if (v.name, v.kind) == ("reward", "carried")
-        ]
-
-    def _share(self, share: Share | None) -> None:
-        """Say which rows of a larger batch, spread over several processes, this network has."""
-        for component in self._hosts():
-            if component._geometry.share != share:
-                component._geometry.share = share
-                each = getattr(component._geometry, "positions", 1)  # Of a shared kernel, in a row.
-                component._tensor("_first_row").fill_(0 if share is None else share.first * each)
-
-    def _set_reward(self, reward: Tensor) -> None:
-        for part in self._rewarded():
-            spare = part._tensor("reward").dim() - 1
-            part._set_state("reward", reward.reshape(-1, *[1] * spare) if reward.dim() else reward)
-
-    def _begin(self, batch: int, wants_grad: bool) -> None:
-        components = self._hosts()
-        for component in components:
-            component._check_batch(batch)
-        for component in components:
-            component._begin(batch, wants_grad)
-
-    def _execute(self, script: Script, passes: int, wants_grad: bool, control: Control) -> None:
-        self.engine_used = self._runner.run(script, passes, self.engine, wants_grad, control)
+        Driver(self).runner.forget_scripts()
 
     def _read_inputs(
         self, inputs: Mapping[str, Any] | Tensor | None, steps: int, batch: int | None
     ) -> tuple[dict[str, Tensor], int, bool]:
-        """Each input as ``[time or 1, batch, *shape]``, the batch size, and whether any had one."""
+        """Return the inputs as ``[time or 1, batch, *shape]``, the batch size, and whether any had one."""
         if inputs is not None and not isinstance(inputs, Mapping):
             names = [name for name, layer in self.layers.items() if layer.role == "input"]
             if len(names) != 1:
@@ -202,9 +157,9 @@ class Network(Assembly):
                     f"The network has {len(names)} input layers, so pass inputs as {{name: tensor}}."
                 )
             inputs = {names[0]: inputs}
-        model, rows, sizes = self._model(), {}, {} if batch is None else {"batch_size": batch}
+        model, rows, sizes = Driver(self).model, {}, {} if batch is None else {"batch_size": batch}
         for key, value in (inputs or {}).items():
-            name = self._match(key) or self.layers[key]._key
+            name = Driver(self).match(key) or steppable(self.layers[key]).name
             tensor, lead = as_rows(name, value, self.layers[name].shape, time=True)
             if lead == 2 and len(tensor) != steps:
                 raise ValueError(
@@ -213,48 +168,18 @@ class Network(Assembly):
             if lead:
                 sizes[name] = tensor.shape[lead - 1]
             rows[name] = tensor.to(model.device, model.dtype)[(None,) * (2 - lead)]
-        batch = max(sizes.values()) if sizes else self._usual_batch()
+        batch = max(sizes.values()) if sizes else Driver(self).batch
         if any(size not in (1, batch) for size in sizes.values()):
             raise ValueError(f"The inputs have different batch sizes: {sizes}.")
         rows = {name: t.expand(-1, batch, *t.shape[2:]).contiguous() for name, t in rows.items()}
         return rows, batch, bool(sizes) or not rows or batch > 1
 
-    def _usual_batch(self) -> int:
-        for component in self._hosts():
-            rows = (
-                component._geometry.batch
-                if component._geometry.running
-                else component._demanded_batch()
-            )
-            if rows:
-                return rows
-        return 1
-
     def _step_script(self, driven: tuple[str, ...], watched: tuple[View, ...] = ()) -> Script:
-        cursors = {name: self._tape(("input", name)) for name in driven}
-        operations = order.step(self, Context(driven=cursors))
+        cursors = {name: Driver(self).cursor("input", name) for name in driven}
+        operations = Driver(self).step(Context(driven=cursors))
         operations += [Advance(list(cursors.values()))] if cursors else []
         operations += [HaltAtSpike(view) for view in watched]
         return Script([Block(operations)], order.scales(self, observe=True))
-
-    def _wants_grad(self, rows: dict[str, Tensor]) -> bool:
-        if not torch.is_grad_enabled() or any(tensor.requires_grad for tensor in rows.values()):
-            return torch.is_grad_enabled()
-        if torch.compiler.is_compiling():
-            return any(component._needs_grad() for component in self._hosts())
-        return self._runner.needs_grad()
-
-    @contextmanager
-    def _mounted(self, rows: dict[str, Tensor]) -> Iterator[None]:
-        for name, tensor in rows.items():
-            if tensor.device.type == "cpu":  # Elsewhere, looking would stall the device.
-                check_input_finite(name, tensor)
-            self._tape(("input", name)).mount(tensor)
-        try:
-            yield
-        finally:
-            for name in rows:
-                self._tape(("input", name)).mount(None)
 
     def _advance(
         self,
@@ -264,11 +189,12 @@ class Network(Assembly):
         control: Control,
         watched: tuple[View, ...] = (),
     ) -> None:
-        wants_grad = self._wants_grad(rows)
-        self._begin(batch, wants_grad)
-        key = ("run", *rows, *(view._identity for view in watched))
-        script = self._runner.script(key, lambda: self._step_script(tuple(rows), watched))
-        self._execute(script, steps, wants_grad, control)
+        driver = Driver(self)
+        wants_grad = driver.wants_grad(rows)
+        driver.begin(batch, wants_grad)
+        key = ("run", *rows, *(Units(view).identity for view in watched))
+        script = driver.script(key, lambda: self._step_script(tuple(rows), watched))
+        driver.execute(script, steps, wants_grad, control)
 
     def _spiking_views(self, until: str | Layer | View) -> tuple[View, ...]:
         if until == "spike" and until not in self:
@@ -321,19 +247,21 @@ class Network(Assembly):
         done = 0
         bar = tqdm(total=steps, unit="step") if progress else None
         try:
-            with self._mounted(rows), Control() as control:
+            with Driver(self).mounted(rows), Control() as control:
                 control.progress = None if bar is None else bar.update
                 while done < steps and not control.stopping:
-                    limits = [layer._steps_unattended() for layer in self.layers.values()]
+                    limits = [
+                        LayerSteps(layer).steps_unattended() for layer in self.layers.values()
+                    ]
                     stretch = min(filter(None, [1 if condition else steps - done, *limits]))
                     self._advance(rows, batch, stretch, control, watched)
                     done += control.done
-                    if any(bool(view._read("signal").any()) for view in watched):
+                    if any(bool(Units(view).read("signal").any()) for view in watched):
                         break
                     if condition is not None and bool(torch.as_tensor(condition(*takes)).any()):
                         break
         finally:
-            self._end_run()
+            Driver(self).end_run()
             if bar is not None:
                 bar.close()
         return done * self.dt
@@ -349,26 +277,31 @@ class Network(Assembly):
         if torch.compiler.is_compiling():
             self._step_inline(rows, batch)
         else:
-            with self._mounted(rows):
+            with Driver(self).mounted(rows):
                 self._advance(rows, batch, 1, Control())
-        outputs = {name: layer._output() for name, layer in self.layers.items()}
+        outputs = {name: LayerSteps(layer).output() for name, layer in self.layers.items()}
         return outputs if batched else {name: output[0] for name, output in outputs.items()}
 
     def _step_inline(self, rows: dict[str, Tensor], batch: int) -> None:
-        """A step as plain tensor operations, for ``torch.compile`` to trace."""
-        step_values = StepValues(self._wants_grad(rows))
-        self._begin(batch, step_values.wants_grad)
+        """Take a step as plain tensor operations, for ``torch.compile`` to trace."""
+        driver = Driver(self)
+        step_values = StepValues(driver.wants_grad(rows))
+        driver.begin(batch, step_values.wants_grad)
         context = Context(driven={name: RowCursor(tensor) for name, tensor in rows.items()})
-        for operation in (*order.scales(self, observe=True), *order.step(self, context)):
+        for operation in (*order.scales(self, observe=True), *driver.step(context)):
             operation.run(step_values)
 
     def generated_code(self) -> str:
         """The kernels that the fused engine runs for one step, as text."""
-        script = self._runner.script(("run",), lambda: self._step_script(()))
-        return str(self._runner.choose(script, "fused", False).source())
+        script = Driver(self).runner.script(("run",), lambda: self._step_script(()))
+        return str(Driver(self).runner.choose(script, "fused", False).source())
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_tapes": {}}
+        state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_cursors": {}}
         state["_recorders"] = []
         state.pop("_compiled_call_impl", None)
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_tapes", None)  # This is the first release's name for the cursors.
+        super().__setstate__({**state, "_cursors": {}})

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Component, Sample, View
+from .._core import Component, Sample, View, declared, steppable
 from .._support.errors import check_count
 from .._support.files import FilePath, write_atomically
+from ..layers._base import Layer, LayerSteps
 from .recording import Chunk, Recording
 
 
@@ -33,19 +34,18 @@ class Recorder(Recording):
             check_count("record: limit, a number of samples,", limit)
         view = source if isinstance(source, View) else None
         component: Any = source if view is None else view.layer
-        is_layer = "unit" in component._geometry.shapes
+        is_layer, geometry = isinstance(component, Layer), steppable(component).geometry
         names = tuple(dict.fromkeys(names or (component.output if is_layer else "weight",)))
-        spikes = component._spike_name if is_layer and component._spike_name in names else None
-        shape = (
-            view.shape
-            if view is not None
-            else component._geometry.shapes[component._geometry.finest]
-        )
+        spikes = LayerSteps(component).spike_name if is_layer else None
+        spikes = spikes if spikes in names else None
+        shape = geometry.shapes[geometry.finest] if view is None else view.shape
         super().__init__(names, spikes, shape, net.dt, every, net._steps_taken())
         self._samples = [
-            Sample(component, name, view, every, name == spikes, self) for name in names
+            Sample(component, name, view, every, name == spikes, self._settle) for name in names
         ]
-        self._shared = [s.name for s in self._samples if not s.part._variables[s.own].batched]
+        self._shared = [
+            s.name for s in self._samples if not declared(s.part).variables[s.own].batched
+        ]
         self._net, self._limit = weakref.ref(net), limit
         self._folder = None if folder is None else Path(folder)
         self._numbers = itertools.count()

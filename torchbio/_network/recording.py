@@ -1,4 +1,4 @@
-"""Recorded data: kept in chunks, in memory or in a folder. docs/recording.md gives the format."""
+"""Recorded data: kept in chunks, in memory or in a folder. docs/networks.md gives the format."""
 
 from __future__ import annotations
 
@@ -113,9 +113,6 @@ class Recording:
         values = torch.cat(parts)
         return values[len(values) - samples :]
 
-    def _has_rows(self, name: str) -> bool:
-        return name not in self._shared
-
     def _rows(self) -> int:
         return max((chunk.batch for chunks in self._chunks.values() for chunk in chunks), default=1)
 
@@ -170,6 +167,35 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._chunks)}; {len(self)} samples)"
+
+
+class Contents:
+    """What plots and exports need to know of a recording, beyond what users see.
+
+    Attributes:
+        spikes: The name that is kept as events, or None.
+        rows: The largest batch size.
+        unbatched: The names that have no batch dimension.
+    """
+
+    def __init__(self, recording: Recording) -> None:
+        recording._settle()
+        self.spikes, self.rows = recording._spikes, recording._rows()
+        self.unbatched = recording._shared
+
+
+def from_index(index: dict[str, Any], folder: Path) -> Recording:
+    """Read into memory the chunks that a folder's index lists."""
+    dt, every, origin = float(index["dt"]), int(index["every"]), int(index["origin"])
+    shape = tuple(int(n) for n in index["shape"])
+    recording = Recording(tuple(index["chunks"]), index["spikes"], shape, dt, every, origin)
+    recording._first, recording._steps = int(index["first"]), int(index["steps"])
+    recording._shared = list(index["shared"])
+    for name, chunks in index["chunks"].items():
+        for start, stop, batch, file in chunks:
+            data = Chunk(start, stop, batch, folder / Path(file).name).load()
+            recording._chunks[name].append(Chunk(start, stop, batch, data))
+    return recording
 
 
 def _padded(parts: list[Tensor]) -> list[Tensor]:

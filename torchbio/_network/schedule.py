@@ -36,14 +36,19 @@ class Phase:
                 f"phase {self.name!r}: duration must be positive, not {self.duration}."
             )
 
-    def _steps_per_quarter(self, dt: float) -> int:
-        steps = self.duration / self.quarters / dt
-        if round(steps) < 1 or abs(steps - round(steps)) > 1e-6 * steps:
-            raise ValueError(
-                f"phase {self.name!r}: {self.duration:g} ms in {self.quarters} quarter(s) is no whole "
-                f"number of steps of dt={dt:g}."
-            )
-        return round(steps)
+
+def steps_per_quarter(phase: Phase, dt: float) -> int:
+    steps = phase.duration / phase.quarters / dt
+    if round(steps) < 1 or abs(steps - round(steps)) > 1e-6 * steps:
+        raise ValueError(
+            f"phase {phase.name!r}: {phase.duration:g} ms in {phase.quarters} quarter(s) is no whole "
+            f"number of steps of dt={dt:g}."
+        )
+    return round(steps)
+
+
+def steps_per_trial(schedule: Schedule, dt: float) -> int:
+    return sum(phase.quarters * steps_per_quarter(phase, dt) for phase in schedule.phases)
 
 
 class Schedule:

@@ -7,9 +7,10 @@ import itertools
 import torch
 from torch import Tensor, nn
 
-from .._core import Block, RowCursor, Script, StepValues, in_mode, reset_state
+from .._core import Block, RowCursor, Script, StepValues, in_mode, reset_state, steppable
 from .._engine import Control
 from . import order
+from .driver import Driver
 from .network import Network
 from .schedule import AlphaCycle, Schedule
 
@@ -36,7 +37,8 @@ class Settle(nn.Module):
         schedule: Schedule | None = None,
     ) -> None:
         super().__init__()
-        self.net, self.input, self.output = net, net.layers[input]._key, net.layers[output]._key
+        self.net = net
+        self.input, self.output = (steppable(net.layers[name]).name for name in (input, output))
         phases = (schedule or AlphaCycle()).phases
         self._phases = tuple(itertools.takewhile(lambda phase: not phase.targets, phases))
         if not self._phases:
@@ -53,11 +55,11 @@ class Settle(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """From ``[batch, *input shape]`` to ``[batch, *output shape]``."""
-        net = self.net
+        net, driver = self.net, Driver(self.net)
         reset_state(net)
         rows, batch, batched = net._read_inputs({self.input: x}, 1, None)
-        wants_grad = net._wants_grad(rows)
-        net._begin(batch, wants_grad)
+        wants_grad = driver.wants_grad(rows)
+        driver.begin(batch, wants_grad)
         with in_mode(net, training=False):
             if torch.compiler.is_compiling():
                 step_values = StepValues(wants_grad)
@@ -65,14 +67,13 @@ class Settle(nn.Module):
                     for operation in block.operations * block.repeats:
                         operation.run(step_values)
             else:
-                key, cursor = ("settle", self.input, self._phases), net._tape(("input", self.input))
-                with net._mounted(rows), Control() as control:
-                    net._execute(
-                        net._runner.script(key, lambda: self._script(cursor)),
-                        1,
-                        wants_grad,
-                        control,
-                    )
+                key, cursor = (
+                    ("settle", self.input, self._phases),
+                    driver.cursor("input", self.input),
+                )
+                with driver.mounted(rows), Control() as control:
+                    script = driver.script(key, lambda: self._script(cursor))
+                    driver.execute(script, 1, wants_grad, control)
         layer = net.layers[self.output]
         response: Tensor = getattr(layer, layer.response).clone()
         return response if batched else response[0]

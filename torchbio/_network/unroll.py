@@ -10,11 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import as_rows, components_in, overrides, reset_state
+from .._core import (
+    Part,
+    Population,
+    as_rows,
+    begin_alone,
+    components_in,
+    declared,
+    reset_state,
+    steppable,
+)
 from .._engine import Unfusable, is_hooked
 from .._support.errors import check_choice
 from ..layers import Layer
-from ..synapses import SynapseModel
 
 # A long sequence goes through a chain in stretches of about this many values per layer. What is only
 # passed on then stays small, and the matrix products are still large.
@@ -63,15 +71,8 @@ def _chain(module: nn.Module) -> Iterator[nn.Module]:
         yield module
 
 
-def _as_cell(module: nn.Module) -> Any:
-    """What a generated loop can run in a module's place: a layer, or a lone synapse model's component."""
-    if isinstance(module, Layer):
-        return None if overrides(module, Layer, "forward") else module
-    return module._modules.get("_host") if isinstance(module, SynapseModel) else None
-
-
 def _takes_rows(module: Any, x: Tensor) -> bool:
-    """Whether steps can be passed to a module as further rows of the batch."""
+    """Tell whether steps can be passed to a module as further rows of the batch."""
     if x.dim() - 1 not in _ROW_BY_ROW.get(type(module), ()) or getattr(
         module, "return_indices", False
     ):
@@ -109,12 +110,12 @@ class Unroll(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("Unroll: engine", engine, ("auto", "torch", "fused"))
-        components = components_in(step)
+        components = [steppable(component) for component in components_in(step)]
         if dt is not None:
             for component in components:
-                component._check_dt(dt, "Unroll's")
+                component.check_dt(dt, "Unroll's")
             for component in components:
-                component._take_dt(dt, "Unroll's")
+                component.take_dt(dt, "Unroll's")
         self.step, self.reset, self.engine = step, reset, engine
         self.engine_used: str | None = None
         self._warned: set[str] = set()
@@ -167,7 +168,7 @@ class Unroll(nn.Module):
             return module(x)
         if _takes_rows(module, x):
             return module(x.flatten(0, 1)).unflatten(0, x.shape[:2])
-        if (cell := _as_cell(module)) is not None:
+        if isinstance(module, Part) and (cell := declared(module).stepper()) is not None:
             try:
                 return self._fused(cell, x)
             except Unfusable as error:
@@ -177,7 +178,7 @@ class Unroll(nn.Module):
                     ) from None
                 if (
                     x.device.type == "cpu"
-                    and cell._model().dtype.itemsize > 2
+                    and cell.model.dtype.itemsize > 2
                     and str(error) not in self._warned
                 ):
                     self._warned.add(str(error))
@@ -185,23 +186,21 @@ class Unroll(nn.Module):
                     warnings.warn(message, RuntimeWarning, stacklevel=5)
         return _step_by_step(module, x)
 
-    def _fused(self, layer: Any, x: Tensor) -> Tensor:
+    def _fused(self, cell: Population, x: Tensor) -> Tensor:
         from .._engine.sequences import run_sequence  # LLVM is loaded on first use.
 
-        model = layer._model()
+        layer, model = cell.part, cell.model
         if model.device.type != "cpu":
-            raise Unfusable(f"{layer._label} is on {model.device}")
-        first, lead = as_rows(layer._label, x[0].detach(), layer.shape)
-        batch = len(first) if lead else layer._demanded_batch() or 1
-        layer._check_batch(batch)
+            raise Unfusable(f"{cell.label} is on {model.device}")
+        first, lead = as_rows(cell.label, x[0].detach(), layer.shape)
+        wants_grad = begin_alone(layer, [x], [len(first)] if lead else []).wants_grad
+        batch = cell.geometry.batch
         rows = (
             x.reshape(len(x), -1, *layer.shape)
             if x.dim() > 1
             else x.reshape(-1, 1, *[1] * len(layer.shape))
         )
         rows = rows.to(model.device, model.dtype).expand(-1, batch, *layer.shape)
-        wants_grad = torch.is_grad_enabled() and (rows.requires_grad or layer._needs_grad())
-        layer._begin(batch, wants_grad)
-        output = run_sequence(layer, layer._route(first), rows, wants_grad)
+        output = run_sequence(layer, cell.route(first), rows, wants_grad)
         self.engine_used = "fused"
         return output if lead or batch > 1 else output[:, 0]

@@ -22,7 +22,7 @@ _TAKEN = {
     "layers._spiking": "adex hodgkin_huxley izhikevich lif presets pynn surrogates threshold",
     "layers._rate": "frames reservoir",
     "synapses._patterns": "connections topographic",
-    "synapses._projection": "receiver storage",
+    "synapses._projection": "receiver",
     "synapses._convolution": "shared windows",
     "synapses._dynamics": "dynamic lone_host phase_gain release short_term special",
     "learning._leabra": "chl fast_weights theta xcal",
@@ -52,6 +52,7 @@ MOVED = {
     "synapses._matrix_patterns": "synapses._patterns.matrix",
     "synapses._patterns": "synapses._patterns.basic",
     "synapses._projection": "synapses._projection.projection",
+    "synapses._storage": "synapses._projection.geometry",
 }
 RENAMED: dict[str, str] = {}
 

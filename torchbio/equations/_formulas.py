@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._core import State
+from .._core import State, frame_of
 from ._tree import Node, Read, own
 from ._vocabulary import OPERATIONS
 
@@ -121,7 +121,7 @@ class Scope:
         return self.s.sum(torch.where(self.s.index(self.units) == 0, u, 0.0))
 
     def normal(self) -> Any:
-        return self.s._frame.normal(self.uniform(), self.uniform())
+        return frame_of(self.s).normal(self.uniform(), self.uniform())
 
     def draw(self, identity: tuple[str, int], args: list[Any]) -> Any:
         """One value in a step, however often a numerical method or a function asks for it."""

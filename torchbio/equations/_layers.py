@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Constant, Shape, State, optional_part, straight_through
+from .._core import Constant, Shape, State, frame_of, optional_part, straight_through
 from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
 from ..layers._rate.cells import Rates
@@ -167,9 +167,8 @@ class TextRateLayer(TextLayer, Rates):
         elif self._given and s.phase is not None and self.role != "hidden":
             s.r = 0.0
 
-    def _stages(self, method: str, context: Any) -> list[Any]:
-        idle = method == "emit" and not self._given and self._ext is not None
-        return [] if idle else super()._stages(method, context)
+    def _skips(self, method: str) -> bool:
+        return method == "emit" and not self._given and self._ext is not None
 
     def step(self, s: State) -> None:
         self._commit(s, self._advance(s))
@@ -328,7 +327,7 @@ class TextSpikingLayer(TextLayer, Spikes):
 
     def _count(self, s: State, fired: Tensor) -> None:
         """The rate in Hz, over the window that ends with this step."""
-        depth = s._depth("_spikes")
+        depth = frame_of(s).depth_of(s, "_spikes")
         entry = s.step % depth
         leaving = s.take("_spikes", entry)
         s._in_window = s._in_window + fired.to(torch.int32) - leaving.to(torch.int32)

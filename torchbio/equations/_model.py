@@ -117,7 +117,7 @@ class Model:
     def latex(self) -> str:
         from ._typeset import typeset  # It imports sympy, which is slow.
 
-        return typeset(self)
+        return typeset(self.functions, self.updates, self.written)
 
     def given(self) -> list[str]:
         """The sections that are not blank, as arguments."""

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import State
+from .._core import State, declared, frame_of, steppable, wiring
 from .._support.errors import suggest
 from ..synapses import Projection, SynapseModel
 from ._declarations import GLOBAL, LOCAL, POST
@@ -95,7 +94,7 @@ class TextSynapse(FromText, SynapseModel):
 
     def attached(self, projection: Any) -> None:
         model = self._text
-        views = {"pre": projection._pre, "post": projection._post}
+        views = {side: wiring(projection).end(side) for side in ("pre", "post")}
         spikes = {s: v.layer is None or v.layer.sends == "spikes" for s, v in views.items()}
         for what in sorted(model.reads):
             if what[0] in views:
@@ -104,24 +103,26 @@ class TextSynapse(FromText, SynapseModel):
             if not spikes[clock[2:]]:
                 layer = views[clock[2:]].layer._label
                 raise ValueError(
-                    f"{projection._label}: {clock} needs spikes, but {layer} has none."
+                    f"{declared(projection).label}: {clock} needs spikes, but {layer} has none."
                 )
         for side in views:
             if model.updates[side + "_spike"] and not spikes[side]:
                 raise ValueError(
-                    f"{projection._label}: {side}_spike needs spikes, but "
-                    f"{views[side].layer._label} sends rates."
+                    f"{declared(projection).label}: {side}_spike needs spikes, but "
+                    f"{declared(views[side].layer).label} sends rates."
                 )
         if self._plan.psp is not None:
             sent = self._ends.get(("pre", "r")) == "output"
             self._own_psp = self._own_psp or not sent or self._plan.sending == "on_pre"
         if self._plan.operation != "sum" and views["pre"].layer is not None and spikes["pre"]:
-            raise ValueError(f"{projection._label}: an operation on spikes is not supported.")
+            raise ValueError(
+                f"{declared(projection).label}: an operation on spikes is not supported."
+            )
         self._follow_delays()
         if (growth := growth_of(model)) is not None:
             if not isinstance(projection.growth, TextGrowth | None):
                 raise ValueError(
-                    f"{projection._label}: give growth=, or creating and pruning, not both."
+                    f"{declared(projection).label}: give growth=, or creating and pruning, not both."
                 )
             projection.growth = growth
         for name, value in self._values.items():
@@ -136,7 +137,7 @@ class TextSynapse(FromText, SynapseModel):
 
     def _find_end(self, projection: Any, what: Read) -> None:
         side, name, pooling = what
-        view, span = getattr(projection, "_" + side), self._text.leaf(what).span
+        view, span = wiring(projection).end(side), self._text.leaf(what).span
         layer = view.layer
         stored = getattr(layer, "_stored", {}).get(name, name)
         rates = layer is None or layer.sends != "spikes"
@@ -144,34 +145,33 @@ class TextSynapse(FromText, SynapseModel):
             _keep_sum(layer, name.removeprefix(KEPT_SUM), span)
         elif name == "r" and rates and not isinstance(layer, FromText):
             stored = "output"
-        elif layer is not None and stored not in layer._index():
-            hint = suggest(name, getattr(layer, "_stored", layer._index()))
+        elif layer is not None and stored not in steppable(layer).names:
+            hint = suggest(name, getattr(layer, "_stored", steppable(layer).names))
             if name == "r" and not rates:
                 hint = "A layer of a spiking Neuron has a rate if it is made with rate_window=."
-            raise span.error(f"{layer._label} has no {name!r}. {hint}")
+            raise span.error(f"{declared(layer).label} has no {name!r}. {hint}")
         elif name == "r" and rates:
             stored = "output"
-        if pooling and not view._is_whole:
+        if pooling and not view.is_whole:
             raise span.error(f"{pooling} is not supported where {side} is only part of a layer.")
-        if pooling and side == "pre" and projection._delays_differ:
+        if pooling and side == "pre" and wiring(projection).delay_line.differs:
             raise span.error(f"{pooling} over senders is not supported with a delay per synapse.")
         self._ends[side, name] = stored
 
     def _follow_delays(self) -> None:
         """Keep as much of the senders' past as the projection keeps of their signal."""
-        projection = self._projection
-        if "_queue" not in projection._variables:
+        depth = wiring(self._projection).delay_line.depth
+        if not depth:
             return
-        depth = len(projection._tensor("_queue"))
         self._rings = tuple(n for n in self._plan.delayed if self._ends["pre", n] != "output")
         for ring in ("_past_" + name for name in self._rings):
             if ring not in self._variables:
                 self.add_state(ring, per="pre", depth=depth)
             elif depth > len(old := self._tensor(ring)):
-                now = projection._tensor("_tick") - projection._tensor("_origin") - 1
+                now = wiring(self._projection).clock - 1
                 age = (now - torch.arange(depth, device=old.device)) % depth
-                self._variables[ring] = replace(self._variables[ring], depth=depth)
-                self._buffers[ring] = old[(now - age.clamp(max=len(old) - 1)) % len(old)]
+                entries = old[(now - age.clamp(max=len(old) - 1)) % len(old)]
+                declared(self).adopt(ring, entries, depth=depth)
                 self._changed()
 
     def _kept(self, per: str) -> list[str]:
@@ -217,13 +217,13 @@ class TextSynapse(FromText, SynapseModel):
         if source != "pre" or pooling:
             return self._load(s, what)
         if self._ends[source, name] == "output":
-            return s._frame.component._due(s) if ahead else s.arrived
+            return wiring(frame_of(s).component).delay_line.due(s) if ahead else s.arrived
         now = self._load(s, what)
         if name not in self._rings:
             return now
         ring, age = "_past_" + name, s.steps(s.delay) - 1 - ahead
         # Before the run, a variable is taken to have had its first value.
-        entry = (s.step - age.clamp(min=0)).clamp(min=0) % s._depth(ring)
+        entry = (s.step - age.clamp(min=0)).clamp(min=0) % frame_of(s).depth_of(s, ring)
         past = s.take(ring, entry)
         return torch.where(age < 0, now.to(past.dtype), past) if ahead else past
 
@@ -242,7 +242,7 @@ class TextSynapse(FromText, SynapseModel):
     def release(self, s: State, signal: Tensor) -> Tensor:
         for name in self._rings:
             ring = "_past_" + name
-            s.put(ring, s.step % s._depth(ring), s.pre[self._ends["pre", name]])
+            s.put(ring, s.step % frame_of(s).depth_of(s, ring), s.pre[self._ends["pre", name]])
         return signal
 
     def _at_arrival(self, s: State) -> Any:
@@ -331,7 +331,8 @@ def _keep_sum(layer: Any, target: str, span: Span) -> None:
         raise span.error("only a layer made from a Neuron has a sum. Read one of its variables.")
     if target not in layer.targets:
         raise span.error(
-            f"{layer._label} has no target {target!r}. {suggest(target, layer.targets)} To add one "
+            f"{declared(layer).label} has no target {target!r}. "
+            f"{suggest(target, layer.targets)} To add one "
             f"that only synapses read, make the layer with targets=[{target!r}]."
         )
     layer._keep_sum(target)

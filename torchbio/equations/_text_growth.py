@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core import State
+from .._core import State, declared, wiring
 from ..synapses import GrowthRule
 from ._formulas import Scope, flatten
 from ._model import Model
@@ -51,13 +51,13 @@ class TextGrowth(GrowthRule):
         """Where the projection's synapses differ in a parameter, a new one has the text's value."""
         projection, weight = self._projection, self._formulas.get("creating.w")
         values = {"weight": 0.0 if weight is None else self._scope(s).evaluate(weight)}
-        if projection._delays_differ and "delay" not in self._values:
+        if wiring(projection).delay_line.differs and "delay" not in self._values:
             values["delay"] = 0.0
         synapse = projection.synapse
         for name, stored in synapse._stored.items():
-            variable = synapse._variables.get(stored)
+            variable = declared(synapse).variables.get(stored)
             if variable is not None and (variable.kind, variable.per) == ("constant", "synapse"):
-                values[synapse._path + stored] = self._text.names[name].first
+                values[declared(synapse).path + stored] = self._text.names[name].first
         return values
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import sympy
 from sympy.printing.latex import LatexPrinter
 
-from ._model import Model
 from ._parser import BINDING, COMPARISONS, SUMS, Statement
 from ._tree import Node
 
@@ -130,14 +132,16 @@ def _row(statement: Statement, moving: str = "", *, event: bool = False) -> str:
     )
 
 
-def typeset(model: Model) -> str:
-    rows = [_row(function) for function in model.functions]
-    rows += [_row(u.statement, u.name if u.method else "") for u in model.updates["equations"]]
+def typeset(
+    functions: Iterable[Statement], updates: Mapping[str, Any], written: Mapping[str, Node]
+) -> str:
+    rows = [_row(function) for function in functions]
+    rows += [_row(u.statement, u.name if u.method else "") for u in updates["equations"]]
     labels = {"spike": "spike if", "psp": "psp", "refractory": "refractory"}
     for section, label in (labels | {"creating": "create if", "pruning": "prune if"}).items():
-        if section in model.written:
-            rows.append(rf"\text{{{label}:}} \quad & {_Writer()(model.written[section])}")
+        if section in written:
+            rows.append(rf"\text{{{label}:}} \quad & {_Writer()(written[section])}")
         for event in _EVENTS if section == "spike" else ():
-            rows += [rf"\text{{{_EVENTS[event]}:}} \quad &"] if model.updates[event] else []
-            rows += [_row(update.statement, event=True) for update in model.updates[event]]
+            rows += [rf"\text{{{_EVENTS[event]}:}} \quad &"] if updates[event] else []
+            rows += [_row(update.statement, event=True) for update in updates[event]]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Context, StepValues
-from .._network import Network
+from .._core import steppable, wiring
+from .._network import Driver, Network
 from .._support.errors import suggest
 from ..layers import Layer, LeabraLayer
 from ..synapses import Projection
+from ..synapses._projection.wiring import ProjectionWiring
 from ._errors import shown
 from ._saved import BIAS, SavedLayer, SavedProjection, SavedWeights, extent, numerals
 
@@ -27,21 +28,22 @@ class Misfit(ValueError):
 
 
 def _into(net: Network, layer: Layer) -> list[Projection]:
-    return [p for p in net.projections.values() if p._post.layer is layer]
+    return [p for p in net.projections.values() if wiring(p).post.layer is layer]
 
 
 def _synapses(projection: Projection) -> tuple[Tensor, Tensor, Tensor]:
     """Receivers, senders and weights. Units count within whole layers, as emergent has no views."""
     post, pre = (index.cpu() for index in projection.indices())
-    weight = projection._as_list(projection.weight.detach()).cpu()
-    return projection._post._numbers()[post], projection._pre._numbers()[pre], weight
+    weight = wiring(projection).layout.weights().cpu()
+    return wiring(projection).post.numbers()[post], wiring(projection).pre.numbers()[pre], weight
 
 
 def _has_bias(layer: Layer) -> bool:
-    if "bias" not in layer._index():
-        return False
-    part, name = layer._find("", "bias")
-    return part._variables[name].kind == "learned"
+    return "bias" in steppable(layer).names and steppable(layer).find("bias")[1].kind == "learned"
+
+
+def _name(component: Layer | Projection) -> str:
+    return steppable(component).name
 
 
 def gather(net: Network, *, for_cpp: bool) -> SavedWeights:
@@ -51,7 +53,7 @@ def gather(net: Network, *, for_cpp: bool) -> SavedWeights:
     for name, layer in net.layers.items():
         entry = saved.layers[name] = SavedLayer(layer.size)
         for key, variable in averages.items():
-            if variable in layer._index():
+            if variable in steppable(layer).names:
                 entry.metadata[key] = numerals(getattr(layer, variable))[0]
         if _has_bias(layer):
             entry.units[BIAS] = layer.bias.detach().cpu().flatten()
@@ -59,9 +61,10 @@ def gather(net: Network, *, for_cpp: bool) -> SavedWeights:
                 entry.metadata[_BIAS_SCALE] = numerals(layer.bias_scale)[0]
         for projection in _into(net, layer):
             post, pre, weight = _synapses(projection)
-            order = (post * projection._pre.layer.size + pre).argsort()
+            sender = wiring(projection).pre.layer
+            order = (post * sender.size + pre).argsort()
             path = SavedProjection._from_lists(
-                projection._pre.layer._key, post[order], pre[order], weight[order]
+                _name(sender), post[order], pre[order], weight[order]
             )
             if projection.scaling is not None:
                 path.metadata["GScale"] = numerals(projection.scale.flatten()[:1])[0]
@@ -88,7 +91,7 @@ class Plan:
     def find(self, name: str) -> Layer | None:
         try:
             spellings = (name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD")))
-            key = next(filter(None, map(self.net._match, spellings)), None)
+            key = next(filter(None, map(Driver(self.net).match, spellings)), None)
         except ValueError as error:
             raise Misfit(str(error)) from None
         return None if key is None else self.net.layers[key]
@@ -100,8 +103,8 @@ class Plan:
             if layer is None:
                 hint = suggest(name[:100], self.net.layers)
                 self.unmatched.append(f"The network has no layer {shown(name)}. {hint}")
-            elif taken.setdefault(layer._key, name) != name:
-                raise Misfit(f"Both {taken[layer._key]!r} and {name!r} name {layer._key!r}.")
+            elif taken.setdefault(_name(layer), name) != name:
+                raise Misfit(f"Both {taken[_name(layer)]!r} and {name!r} name {_name(layer)!r}.")
             else:
                 self.add_layer(layer, entry)
         for name, layer in self.net.layers.items():
@@ -110,35 +113,37 @@ class Plan:
 
     def add_layer(self, layer: Layer, entry: SavedLayer) -> None:
         if entry.size > layer.size:
-            raise Misfit(f"{layer._key!r} has {layer.size} units, but {entry.size} in the file.")
+            raise Misfit(f"{_name(layer)!r} has {layer.size} units, but {entry.size} in the file.")
         self.add_averages(layer, entry)
         self.add_biases(layer, entry)
         waiting = _into(self.net, layer)
         for path in entry.projections:
             sender = self.find(path.sender)
-            projection = next((p for p in waiting if p._pre.layer is sender), None)
+            projection = next((p for p in waiting if wiring(p).pre.layer is sender), None)
             if projection is None:
-                more = "further " * any(p._pre.layer is sender for p in _into(self.net, layer))
-                ends = f"from {shown(path.sender)} into {layer._key!r}"
+                more = "further " * any(
+                    wiring(p).pre.layer is sender for p in _into(self.net, layer)
+                )
+                ends = f"from {shown(path.sender)} into {_name(layer)!r}"
                 self.unmatched.append(f"The network has no {more}projection {ends}.")
             else:
                 waiting.remove(projection)
                 self.add_projection(projection, path)
-        self.unmatched += [f"The file has no weights for {p._key!r}." for p in waiting]
+        self.unmatched += [f"The file has no weights for {_name(p)!r}." for p in waiting]
 
     def add_biases(self, layer: Layer, entry: SavedLayer) -> None:
-        bias, model = torch.zeros(layer.size), layer._tensor("_dt")
+        bias, model = torch.zeros(layer.size), steppable(layer).model
         takes_bias = _has_bias(layer) or isinstance(layer, LeabraLayer)
         for key, values in entry.units.items():
             is_bias = key.casefold() == BIAS.casefold()
             if is_bias and len(values) != layer.size:
                 raise Misfit(
-                    f"{layer._key!r} has {layer.size} units, but {len(values)} in the file."
+                    f"{_name(layer)!r} has {layer.size} units, but {len(values)} in the file."
                 )
             if is_bias and takes_bias:
-                bias = _in_range(layer._key, values, model)
+                bias = _in_range(_name(layer), values, model)
             elif values.any():
-                self.unused.append(f"the unit values {shown(key)} of {layer._key!r}")
+                self.unused.append(f"the unit values {shown(key)} of {_name(layer)!r}")
         if _has_bias(layer) or bias.any():
             self.settings.append((layer, "bias", bias.reshape(layer.shape)))
         if bias.any() and isinstance(layer, LeabraLayer) and (layer.bias_scale == 1).all():
@@ -151,14 +156,14 @@ class Plan:
         minus, plus = (_setting(layer, entry, key) for key in _AVERAGES)
         # Older C++ files have the minus phase's average only, and scaled by that.
         minus, plus = plus if minus is None else minus, minus if plus is None else plus
-        if minus is not None and plus is not None and "act_p_avg" in layer._index():
-            self.averages.append((layer._find("", "act_p_avg")[0], minus, plus))
+        if minus is not None and plus is not None and "act_p_avg" in steppable(layer).names:
+            self.averages.append((steppable(layer).find("act_p_avg")[0], minus, plus))
 
     def add_projection(self, projection: Projection, path: SavedProjection) -> None:
-        name, sender = projection._key, projection._pre.layer
+        name, sender = _name(projection), wiring(projection).pre.layer
         if extent(path._pre) > sender.size:
             raise Misfit(
-                f"{sender._key!r} has {sender.size} units, but at least {extent(path._pre)} in the "
+                f"{_name(sender)!r} has {sender.size} units, but at least {extent(path._pre)} in the "
                 f"file's weights for {name!r}."
             )
         post, pre, weight = _synapses(projection)
@@ -188,14 +193,14 @@ class Plan:
 
     def carry_out(self) -> None:
         for projection, weight in self.weights:
-            projection.set_weight(projection._from_list(weight))
+            projection.set_weight(wiring(projection).layout.from_list(weight))
         for layer, name, value in self.settings:
             setattr(layer, name, value)
         for expected, minus, plus in self.averages:
             expected.assume(minus, plus)
         with torch.no_grad():
             for projection in self.net.projections.values():
-                projection._run(projection._scale_stages(Context()), StepValues(False))
+                ProjectionWiring(projection).rescale()
 
 
 def _setting(layer: Layer, entry: SavedLayer, name: str) -> float | None:
@@ -206,9 +211,9 @@ def _setting(layer: Layer, entry: SavedLayer, name: str) -> float | None:
             except ValueError:
                 value = math.nan
             least = 0 if name in _AVERAGES else -math.inf
-            if not (least <= value and abs(value) <= torch.finfo(layer._tensor("_dt").dtype).max):
+            if not (least <= value and abs(value) <= torch.finfo(steppable(layer).model.dtype).max):
                 raise Misfit(
-                    f"{key} of {layer._key!r} is {shown(text)}, which is not a number in range."
+                    f"{key} of {_name(layer)!r} is {shown(text)}, which is not a number in range."
                 )
             return value
     return None

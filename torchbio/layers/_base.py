@@ -1,3 +1,5 @@
+"""``Layer``, the base of all layers, and what a network sees of one."""
+
 from __future__ import annotations
 
 import math
@@ -13,21 +15,68 @@ from .._core import (
     Lesionable,
     MethodCall,
     Operation,
+    Population,
     RowCursor,
     Shape,
     State,
-    StepValues,
-    Tick,
+    Units,
     View,
     as_rows,
     as_shape,
+    begin_alone,
+    declared,
     layer_geometry,
     overrides,
+    run_alone,
 )
 from .._numerics.random import derive_seed
 from .._support.errors import check_choice
 
 ROLES = ("input", "hidden", "target")
+_OPTIONAL = ("emit", "adapt", "start_trial", "start_phase", "end_phase", "end_trial")
+
+
+class LayerSteps(Population):
+    """A layer, as a network and an engine see it."""
+
+    @property
+    def spike_name(self) -> str | None:
+        """The variable that is 1 at a spike. The signal may be that times an efficacy."""
+        if self.part.sends != "spikes":
+            return None
+        return "spike" if "spike" in self.names else self.part.signal
+
+    def operations(self, point: str, context: Context) -> list[Operation]:
+        layer = self.part
+        calls: list[Operation] = []
+        if point == "step":
+            calls.append(MethodCall(layer, "_step", context))
+        elif point not in _OPTIONAL or layer._skips(point):
+            return []
+        elif overrides(layer, Layer, point):
+            calls.append(MethodCall(layer, point, context))
+        if "intact" in self.variables and (calls or point == "emit"):
+            calls.append(MethodCall(layer, "_silence", Context()))
+        return calls
+
+    def receives(self, target: str) -> bool:
+        return target in self.part._connected
+
+    def expect(self, targets: Sequence[str]) -> None:
+        """Note that a projection of its network delivers to these targets."""
+        self.part._connected |= set(targets)
+
+    def route(self, x: Tensor) -> str:
+        return self.part._route(x)
+
+    def steps_unattended(self) -> int | None:
+        """Say after how many steps a run must get the layer ready again, if it must."""
+        return self.part._steps_unattended()
+
+    def output(self) -> Tensor:
+        """Return a copy of the layer's output."""
+        part, variable = self.find(self.part.output)
+        return declared(part).tensor(variable.name).clone(memory_format=torch.contiguous_format)
 
 
 class Layer(Lesionable):
@@ -61,6 +110,7 @@ class Layer(Lesionable):
     carries_context: bool = False
     is_source: bool = False
     _intact_per = "unit"
+    _steppable_type = LayerSteps
     _connected: frozenset[str] = frozenset()  # The targets of its network's projections.
 
     def __init__(
@@ -152,7 +202,7 @@ class Layer(Lesionable):
             raise ValueError(f"{self._label}: cannot lesion {view!r}, which is of another layer.")
         if share is not None and not 0 <= share <= 1:
             raise ValueError(f"{self._label}: share must be from 0 to 1, not {share!r}.")
-        numbers = view._numbers()
+        numbers = Units(view).numbers()
         if share is not None:
             seed = derive_seed(int(self._tensor("_seed")), "lesion")
             order = torch.randperm(len(numbers), generator=torch.Generator().manual_seed(seed))
@@ -165,13 +215,6 @@ class Layer(Lesionable):
         """A copy: True for each unit that is lesioned."""
         intact = self._buffers.get("intact")
         return self._tensor("_dt").new_zeros(self.shape).bool() if intact is None else ~intact
-
-    @property
-    def _spike_name(self) -> str | None:
-        """The variable that is 1 at a spike. The signal may be that times an efficacy."""
-        if self.sends != "spikes":
-            return None
-        return "spike" if "spike" in self._index() else self.signal
 
     @property
     def _learns(self) -> bool:
@@ -190,20 +233,17 @@ class Layer(Lesionable):
     def _step(self, s: State) -> None:
         self.step(s)
 
-    def _stages(self, method: str, context: Context) -> list[Operation]:
-        calls: list[Operation] = []
-        if method == "step" or overrides(self, Layer, method):
-            calls.append(MethodCall(self, "_step" if method == "step" else method, context))
-        if "intact" in self._variables and (calls or method == "emit"):
-            calls.append(MethodCall(self, "_silence", Context()))
-        return calls
+    def _skips(self, method: str) -> bool:
+        """Tell whether a method that the class overrides has nothing to do in this layer."""
+        return False
+
+    def _stepper(self) -> Layer | None:
+        return None if overrides(self, Layer, "forward") else self
 
     def _steps_unattended(self) -> int | None:
-        """After how many steps a run must call ``_begin`` again, if it must."""
         return None
 
     def _route(self, x: Tensor) -> str:
-        """Where the unnamed argument of a call goes: to ``ext`` or to a target."""
         return "ext"
 
     def forward(self, x: Tensor | None = None, /, **inputs: Tensor) -> Tensor:
@@ -225,38 +265,18 @@ class Layer(Lesionable):
         model = self._tensor("_dt")
         given = {name: as_rows(self._label, value, self.shape) for name, value in inputs.items()}
         sizes = [len(tensor) for tensor, lead in given.values() if lead]
-        batch = max(sizes) if sizes else self._demanded_batch() or 1
-        if not given and self._geometry.running:
-            batch = self._geometry.batch
-        if any(size != batch for size in sizes):
-            raise ValueError(f"{self._label}: the inputs have different batch sizes, {sizes}.")
-        self._check_batch(batch)
-        step_values = StepValues(
-            torch.is_grad_enabled() and self._wants_grad([t for t, _ in given.values()])
-        )
-        context = Context()
+        going_on = [self._geometry.batch] if self._geometry.running and not given else []
+        step_values = begin_alone(self, [t for t, _ in given.values()], sizes or going_on)
+        context, batch = Context(), self._geometry.batch
         for name, (tensor, _) in given.items():
             rows = tensor.to(model.device, model.dtype).expand(batch, *self.shape)
             if name == "ext":
                 context.driven[self._key] = RowCursor(rows[None])
             else:
                 step_values.deliver(self._key, name, rows)
-        self._begin(batch, step_values.wants_grad)
-        for operation in (
-            *self._stages("emit", context),
-            *self._stages("step", context),
-            Tick([self]),
-        ):
-            operation.run(step_values)
-        output = self._output()
+        run_alone(self, context, step_values)
+        output = LayerSteps(self).output()
         return output[0] if given and not sizes and batch == 1 else output
-
-    def _wants_grad(self, inputs: list[Tensor]) -> bool:
-        return any(tensor.requires_grad for tensor in inputs) or self._needs_grad()
-
-    def _output(self) -> Tensor:
-        part, name = self._find("", self.output)
-        return part._tensor(name).clone(memory_format=torch.contiguous_format)
 
     def __getitem__(self, index: Any) -> View:
         return View(self, self.shape)[index]

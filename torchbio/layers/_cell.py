@@ -10,7 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import Constant, Part, Shape, State, optional_part
+from .._core import (
+    Constant,
+    Part,
+    Shape,
+    State,
+    declared,
+    frame_of,
+    optional_part,
+)
 from .._numerics.integration import Values, check_method, integrate
 from .._support.errors import suggest
 from ._base import Layer
@@ -26,7 +34,7 @@ class _Probe(State):
     _values: Values
 
     def __init__(self, s: State, values: Values) -> None:
-        super().__init__(s._frame)
+        super().__init__(frame_of(s))
         object.__setattr__(self, "_values", values)
 
     def __getattr__(self, name: str) -> Tensor:
@@ -72,7 +80,9 @@ class Cell(Layer):
             shapes._modules[target] = copy.deepcopy(part) if part in shapes.values() else part
         self.inputs = shapes
         for target, part in inputs.items():
-            self._aliases.update({f"{n}_{target}": f"inputs.{target}.{n}" for n in part._variables})
+            self._aliases.update(
+                {f"{n}_{target}": f"inputs.{target}.{n}" for n in declared(part).variables}
+            )
         self._changed()
 
     @property
@@ -176,7 +186,7 @@ class Cell(Layer):
         """The variables that ``derivatives`` may move."""
         found = []
         for name, (part, own) in self._index().items():
-            variable = part._variables[own]
+            variable = declared(part).variables[own]
             real = variable.kind != "constant" and variable.dtype is None and variable.depth is None
             if real and "." not in name and not isinstance(part, InputShape):
                 found.append(name)

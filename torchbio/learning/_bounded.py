@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Constant, State, optional_part
+from .._core import Constant, State, declared, optional_part
 from ._base import Rule
 from ._update import SoftBounds
 
@@ -56,7 +56,7 @@ class BoundedRule(Rule):
         weight, present = projection.weight.detach(), projection._buffers.get("mask")
         if weight.is_meta:
             return
-        weight = weight.reshape(projection._geometry.views["synapse"])
+        weight = weight.reshape(declared(projection).geometry.views["synapse"])
         outside = (weight < self.w_min) | (weight > self.w_max)
         if (outside if present is None else outside & present).any():
             warnings.warn(

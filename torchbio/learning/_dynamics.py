@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Constant, Part, State, optional_part
+from .._core import Constant, Part, State, declared, frame_of, optional_part
 from .._support.errors import check_choice
 from ..synapses._dynamics.dynamic import CONSTANTS, DynamicSynapse
 from ._base import Rule
@@ -40,7 +40,7 @@ class AdaptiveMoments(Part):
 
     def _follow(self, synapse: Part, name: str) -> None:
         """The moments are stored like the constant that they move: for each row, if that is."""
-        like, variable = synapse._tensor(name), synapse._variables[name]
+        like, variable = declared(synapse).tensor(name), declared(synapse).variables[name]
         for kept in (f"{kind}_{name}" for kind in ("mean", "square", "updates")):
             if kept not in self._variables:
                 self.add_constant(kept, 0.0)
@@ -80,7 +80,7 @@ class AdaptiveMoments(Part):
 
 
 def _adjust(s: State, name: str, value: Tensor, active: Tensor) -> None:
-    s._frame.adjust(s._path, name, torch.where(active, value, s[name]))
+    frame_of(s).adjust(s, name, torch.where(active, value, s[name]))
 
 
 class DynamicsRule(Rule):
@@ -139,7 +139,7 @@ class DynamicsRule(Rule):
     def attached(self, projection: Any) -> None:
         if not isinstance(projection._modules.get("synapse"), DynamicSynapse):
             raise ValueError(
-                f"{projection._label}: {type(self).__name__} trains a DynamicSynapse, so the "
+                f"{declared(projection).label}: {type(self).__name__} trains a DynamicSynapse, so the "
                 "projection needs synapse=DynamicSynapse(...)."
             )
         projection.synapse._learn(self._learns)
@@ -170,12 +170,12 @@ class DynamicsRule(Rule):
                 s[f"_{kind}_{name}"] = 0.0
 
     def learn(self, s: State) -> None:
-        synapse = s._frame.component.synapse
+        synapse = frame_of(s).component.synapse
         constants, rows = s[synapse], self.is_active(s)
         for name in self._learns:
             scale, active = s[f"{name}_scale"], rows
             step = torch.where(rows, scale * self.direction(s, name), 0.0)
-            if not synapse._variables[name].batched:
+            if not declared(synapse).variables[name].batched:
                 step, active = s.mean(step, "batch"), s.max(rows, "batch") > 0
             if self.moments is not None:
                 step = self.moments.direction(s[self.moments], name, step, active)
@@ -321,7 +321,7 @@ class PolicyGradientDynamics(DynamicsRule, Modulated):
             s[f"_sum_{name}"] = s[f"_sum_{name}"] + s.post.surprise * self.sensitivity(s, name)
 
     def direction(self, s: State, name: str) -> Tensor:
-        if s._frame.geometry.batch == 1:
+        if frame_of(s).geometry.batch == 1:
             message = "compares the rows of a batch, so it learns nothing from a batch of one."
             warnings.warn(f"PolicyGradientDynamics {message}", stacklevel=2)
         reward = self.third_factor(s)

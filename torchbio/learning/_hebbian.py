@@ -8,7 +8,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._core import Constant, State
+from .._core import Constant, State, frame_of, wiring
 from ._bounded import BoundedRule, Modulated
 from ._update import SoftBounds
 
@@ -55,7 +55,7 @@ class RateRule(BoundedRule):
         return s.post.output if self._declared_per[name] == "post" else self._pre_rate(s)
 
     def _pre_rate(self, s: State) -> Tensor:
-        rate: Tensor = s._frame.component._due(s)
+        rate: Tensor = wiring(frame_of(s).component).delay_line.due(s)
         return rate
 
     def _kept_per(self, per: str) -> list[str]:
@@ -295,7 +295,7 @@ class DopamineCovariance(RateRule, Modulated):
         super().step_pre(s)
         if "tau" not in self._variables:
             s.pre_mean = s.mean(
-                self._pre_rate(s), "layer" if s._frame.over == "pre" else "synapses"
+                self._pre_rate(s), "layer" if frame_of(s).over == "pre" else "synapses"
             )
 
     def step_post(self, s: State) -> None:

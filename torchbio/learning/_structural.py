@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import State
+from .._core import State, wiring
 from ..synapses import GrowthRule
 
 _DRAWS = 64  # Rounds of drawing for free pairs, after which those that are left are listed.
@@ -58,7 +58,7 @@ class HebbianGrowth(GrowthRule):
         self._spiking = (False, False)
 
     def attached(self, projection: Any) -> None:
-        pre, post = (view.layer for view in (projection._pre, projection._post))
+        pre, post = (view.layer for view in (wiring(projection).pre, wiring(projection).post))
         self._spiking = (
             getattr(pre, "sends", "") == "spikes",
             getattr(post, "sends", "") == "spikes",
@@ -106,16 +106,16 @@ class Turnover(GrowthRule):
     def after_step(self, projection: Any) -> None:
         count = round(float(self.share) * projection.size)
         if self.prunes:
-            strength = projection._as_list(projection.weight.detach()).abs().cpu().numpy()
+            strength = wiring(projection).layout.weights().abs().cpu().numpy()
             # Ties go by chance, or the first senders would lose all of theirs.
-            order = np.lexsort((self.uniform(projection._keys()).numpy(), strength))
+            order = np.lexsort((self.uniform(wiring(projection).layout.keys()).numpy(), strength))
             projection.prune_synapses(np.isin(np.arange(len(order)), order[:count]))
         if self.creates:
-            pre, post = np.divmod(self._free_pairs(projection, count), projection._post.size)
+            pre, post = np.divmod(self._free_pairs(projection, count), wiring(projection).post.size)
             projection.create_synapses(post, pre, **self._values)
 
     def _free_pairs(self, projection: Any, count: int) -> np.ndarray:
-        pre, post = projection._pre, projection._post
+        pre, post = wiring(projection).pre, wiring(projection).post
         pairs, found = pre.size * post.size, np.empty(0, np.int64)
         for attempt in range(1, _DRAWS + 2):
             if len(found) >= count:
@@ -126,10 +126,10 @@ class Turnover(GrowthRule):
                 )
             else:
                 keys = self.uniform(np.arange(pairs), attempt).argsort().numpy()
-            free = ~projection._search(keys)[1]
+            free = ~wiring(projection).layout.search(keys)[1]
             if pre.layer is post.layer is not None and not self.self_connections:
                 senders, receivers = np.divmod(keys, post.size)
-                free &= pre._numbers().numpy()[senders] != post._numbers().numpy()[receivers]
+                free &= pre.numbers().numpy()[senders] != post.numbers().numpy()[receivers]
             found = np.concatenate([found, keys[free]])
             found = found[np.sort(np.unique(found, return_index=True)[1])]
         return found[:count]

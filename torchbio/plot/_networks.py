@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._core import View, as_tensor
+from .._core import View, as_tensor, declared, steppable, wiring
 from .._network import Network, grids
 from ..layers import Layer
 from ..synapses import Projection
@@ -45,7 +45,7 @@ def activity(
     """
     if isinstance(source, Layer | View):
         view = source[...]
-        name, title = name or view.layer.output, view.layer._label
+        name, title = name or view.layer.output, declared(view.layer).label
         values = getattr(view, name).reshape(-1, *view.shape)
     else:
         values, title = torch.atleast_2d(as_tensor("activity: source", source)), ""
@@ -59,16 +59,16 @@ def activity(
 def weights(projection: Projection, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The weights, receivers by senders. Absent synapses are grey; a large matrix shows local means."""
     post, pre = (index.cpu() for index in projection.indices())
-    shape = (projection._post.size, projection._pre.size)
+    shape = (wiring(projection).post.size, wiring(projection).pre.size)
     rows, columns = (min(size, _MOST_CELLS) for size in shape)
     cells = post * rows // shape[0] * columns + pre * columns // shape[1]
-    values = projection._as_list(projection.weight.detach()).to("cpu", torch.float32)
+    values = wiring(projection).layout.weights().to("cpu", torch.float32)
     means = torch.bincount(cells, values, rows * columns) / torch.bincount(
         cells, None, rows * columns
     )
     frame = {"extent": (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5), "aspect": "auto"}
     ax = _show(means.reshape(rows, columns), ax, "weight", frame | style)
-    ax.set(title=plain(projection._label), xlabel="sender", ylabel="receiver")
+    ax.set(title=plain(declared(projection).label), xlabel="sender", ylabel="receiver")
     return ax
 
 
@@ -77,7 +77,7 @@ def receptive_fields(
 ) -> Axes:
     """The weights into each of the first ``most`` receivers, in the senders' shape."""
     ax = _show(grids.receptive_fields(projection, most), ax, "weight", style)
-    ax.set(title=plain(projection._label), xticks=[], yticks=[])
+    ax.set(title=plain(declared(projection).label), xticks=[], yticks=[])
     return ax
 
 
@@ -85,7 +85,11 @@ def _places(net: Network) -> dict[str, tuple[float, float]]:
     """Each layer stands one level above the highest of the earlier layers that send to it."""
     levels: dict[str, int] = {}
     for name, layer in net.layers.items():
-        senders = [p._pre.layer._key for p in net.projections.values() if p._post.layer is layer]
+        senders = [
+            steppable(wiring(p).pre.layer).name
+            for p in net.projections.values()
+            if wiring(p).post.layer is layer
+        ]
         below = [levels[sender] + 1 for sender in senders if sender in levels]
         levels[name] = 0 if layer.role == "input" else max(below, default=0)
     widths, seen, places = Counter(levels.values()), Counter[int](), {}
@@ -108,7 +112,10 @@ def graph(net: Network, *, ax: Axes | None = None) -> Axes:
         boxes[name] = ax.text(*places[name], text, ha="center", va="center", size=9, bbox=frame)
     drawn = Counter[tuple[str, str]]()
     for projection in net.projections.values():
-        ends = (projection._pre.layer._key, projection._post.layer._key)
+        ends = (
+            steppable(wiring(projection).pre.layer).name,
+            steppable(wiring(projection).post.layer).name,
+        )
         drawn[ends] += 1
         arrow: dict[str, Any] = {
             "arrowstyle": "-|>",

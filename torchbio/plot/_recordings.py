@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._network import Recording
+from .._network import Contents, Recording
 from ._axes import axes, plain
 
 if TYPE_CHECKING:
@@ -104,9 +104,11 @@ def traces(
         ax: Where to draw.
         **style: Goes to ``Axes.plot``.
     """
-    name = name or next((n for n in recording if n != recording._spikes), recording.keys()[0])
+    name = name or next(
+        (n for n in recording if n != Contents(recording).spikes), recording.keys()[0]
+    )
     values = recording[name]
-    values = values[:, row] if recording._has_rows(name) else values
+    values = values if name in Contents(recording).unbatched else values[:, row]
     values = values.reshape(len(values), math.prod(values.shape[1:]))
     chosen = slice(_MOST_LINES) if units is None else _chosen(units, values.shape[1])
     ax = axes(ax)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import Context, MethodCall, Part, State, StepValues, Variable, overrides
+from .._core import Context, MethodCall, Part, State, StepValues, Variable, declared, overrides
 from .._numerics.random import keyed_uniform
 from ._parts import RuleContract
 from ._synapse_frame import SynapseFrame
@@ -80,7 +80,7 @@ class GrowthRule(RuleContract):
         for one unit or pair stays the same, whatever happens to the others.
         """
         numbers = keys.cpu().numpy() if isinstance(keys, Tensor) else keys
-        seed, tick = (int(self._projection._tensor(name)) for name in ("_seed", "_tick"))
+        seed, tick = (int(declared(self._projection).tensor(name)) for name in ("_seed", "_tick"))
         return torch.from_numpy(keyed_uniform(seed, tick, stream, numbers))
 
     def _has(self, method: str) -> bool:
@@ -93,24 +93,6 @@ class GrowthRule(RuleContract):
     def _check_constants(self) -> None:
         if self.period.numel() != 1:
             raise ValueError(f"{self._label}: period must be one number.")
-
-    def _join(self, projection: Any) -> None:
-        """Lay the projection out for what is to come, which cannot be done in a run."""
-        projection._check_rewirable()
-        members = {projection._member(name): value for name, value in self._values.items()}
-        differ = []
-        for (part, name), value in members.items():
-            variable = part._variables[name]
-            if isinstance(value, int | float):
-                variable.check(part._label, torch.tensor(value))
-                if variable.kind == "constant" and bool((part._tensor(name) == value).all()):
-                    continue
-            if variable.per != "synapse":
-                projection._check_spreads(part, name)
-                differ.append((part, name))
-        for part, name in differ:
-            projection._keep_per_synapse(part, name)
-        projection._ensure_mask()
 
     def _chance(self, s: State, method: str) -> Tensor:
         chance = torch.as_tensor(getattr(self, method)(s[self]))
@@ -131,13 +113,15 @@ class GrowthRule(RuleContract):
         for part in (projection.rule, projection.synapse, self):
             if part is not None:
                 part._catch_up(s[part], 0)
-        chance = projection._as_list(frame.whole(self._chance(s, "pruning")))
-        projection.prune_synapses(self._drawn(chance, projection._keys(), _PRUNING))
+        chance = projection._layout.as_list(frame.whole(self._chance(s, "pruning")))
+        projection.prune_synapses(self._drawn(chance, projection._layout.keys(), _PRUNING))
 
     @torch.no_grad()
     def _create(self, projection: Any) -> None:
         senders, receivers = projection._pre.size, projection._post.size
-        pre_units, post_units = (v._numbers().numpy() for v in (projection._pre, projection._post))
+        pre_units, post_units = (
+            projection._wiring.end(e).numbers().numpy() for e in ("pre", "post")
+        )
         one_layer = projection._pre.layer is projection._post.layer is not None
         made: list[np.ndarray] = []
         values: dict[str, list[Tensor]] = {}
@@ -153,7 +137,7 @@ class GrowthRule(RuleContract):
             chosen = self._drawn(chance[rows, columns], keys, _CREATING)
             if one_layer and not self.self_connections:
                 chosen &= pre_units[pre] != post_units[post]
-            chosen[chosen] = ~projection._search(keys[chosen])[1]
+            chosen[chosen] = ~projection._layout.search(keys[chosen])[1]
             made.append(keys[chosen])
             kept = torch.from_numpy(chosen).to(rows.device)
             for name, value in self.newborn(s[self]).items():
@@ -192,7 +176,7 @@ class _PairFrame(SynapseFrame):
                 f"{self.geometry.label}: creating cannot read {variable.name}, which is kept per "
                 "synapse, since the synapse is not there yet."
             )
-        tensor = part._tensor(variable.name)
+        tensor = declared(part).tensor(variable.name)
         if variable.kind == "constant" and variable.batched:
             tensor = tensor.flatten()
         return self.view(tensor, str(variable.per))

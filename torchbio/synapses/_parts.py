@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Geometry, Part, State, overrides
+from .._core import Context, Geometry, MethodCall, Part, State, StepValues, declared, overrides
 
 
 class SynapticPart(Part):
@@ -109,12 +109,13 @@ class SynapticPart(Part):
 
     def _model(self) -> Tensor:
         # A part may have no floating-point tensor of its own yet.
-        return super()._model() if self._projection is None else self._projection._tensor("_dt")
+        return super()._model() if self._projection is None else self._projection._wiring.model
 
     def _is_per_sender(self) -> bool:
         """Whether nothing in it differs between the synapses of one sender."""
         assert self._geometry is not None
-        pers = {v.per for p in self._parts() for n, v in p._variables.items() if n != "_relaxed_at"}
+        variables = (v for part in self._parts() for v in declared(part).variables.values())
+        pers = {v.per for v in variables if v.name != "_relaxed_at"}
         return self._geometry.aliases["arrival"] == "pre" and pers <= {"projection", "pre"}
 
     def _bind(self, geometry: Geometry, path: str, model: Tensor) -> None:
@@ -177,12 +178,12 @@ class SynapticPart(Part):
         projection = self._projection
         if projection is not None and not isinstance(value, torch.nn.Parameter):
             self._settle()
-            if name in self._reads and projection._is_per_synapse(value, self._tensor(name)):
+            if name in self._reads and projection._layout.tells_apart(value, self._tensor(name)):
                 self._widen(name)
             if self._variables[name].per == "synapse":
                 value = projection._per_synapse(name, value)
             elif self._variables[name].per == "projection" and self._variables[name].batched:
-                value = projection._for_each_row(name, value)
+                value = projection._layout.for_each_row(name, value)
         super()._set_state(name, value)
 
     def _restore(self, name: str, value: Tensor) -> None:
@@ -217,12 +218,8 @@ class SynapticPart(Part):
             self._fit_state()
 
     def _spread(self, name: str) -> None:
-        variable = self._variables[name]
-        values = self._projection._for_each_synapse(self._tensor(name), variable.per)
-        self._variables[name] = replace(variable, per="synapse")
-        self._buffers[name] = values
-        self._exact.pop(name, None)
-        self._changed()
+        wiring, per = self._projection._wiring, self._variables[name].per
+        declared(self).adopt(name, wiring.for_each_synapse(self._tensor(name), per), per="synapse")
 
     def _fit_state(self) -> None:
         """Widen the shared state that needs it, and keep the time of each last ``relax``."""
@@ -235,8 +232,7 @@ class SynapticPart(Part):
                 self._spread("_relaxed_at")
         elif self._defines("relax"):
             self.add_state("_relaxed_at", per=per, dtype=torch.int32)
-            clock = self._projection._tensor("_tick") - self._projection._tensor("_origin")
-            self._tensor("_relaxed_at").copy_(clock)
+            self._tensor("_relaxed_at").copy_(self._projection._wiring.clock)
 
     def _is_event_driven(self, name: str) -> bool:
         variable, clock = self._variables[name], self._variables.get("_relaxed_at")
@@ -246,13 +242,16 @@ class SynapticPart(Part):
         """Store event-driven state as it is now, before it or its constants are set."""
         if self._geometry is not None and self._geometry.running:
             if self._buffers.get("_relaxed_at") is not None:
-                self._projection._bring_up_to_date(self)
+                over = str(self._variables["_relaxed_at"].per)
+                call = MethodCall(self._projection, "_relax", Context(), over, self._path)
+                call.run(StepValues(self._geometry.in_graph))
 
     def __getattr__(self, name: str) -> Any:
         # State that is only updated at spikes is shown as it is now.
         if name[0] != "_" and name in self.__dict__.get("_declared_per", ()):
             if self._is_event_driven(name) and self._geometry.running:  # type: ignore[union-attr]
-                return self._projection._now(self._path + name).clone()
+                call = self._projection._wiring.reading(self._path + name)
+                return call.evaluate(StepValues(False)).reshape(self._tensor(name).shape).clone()
         return super().__getattr__(name)
 
     def _catch_up(self, s: State, ahead: int) -> None:

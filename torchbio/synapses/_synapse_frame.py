@@ -7,7 +7,6 @@ sparse storage they are gathered, so that all values have one element per synaps
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,47 +21,46 @@ class SynapseFrame(TorchFrame):
     def __init__(self, call: MethodCall, step_values: StepValues) -> None:
         super().__init__(call, step_values)
         self.gathers = self.over == "synapse" and self.rank == 1
+        self.wiring = self.component._wiring
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
         if self.gathers and per in ("pre", "post"):
-            return tensor.index_select(-1, self.component._unit_of(per))
+            return tensor.index_select(-1, self.wiring.layout.unit_of(per))
         return super().view(tensor, per)
 
     def unview(self, value: Tensor, part: Part, variable: Variable, old: Tensor) -> Tensor:
         each_synapse = value.shape[-1:] == self.extent()
         if self.gathers and variable.per in ("pre", "post") and each_synapse:
             # A unit without synapses has no value among these, and keeps its old one.
-            units = self.component._unit_of(variable.per).expand(*old.shape[:-1], -1)
+            units = self.wiring.layout.unit_of(variable.per).expand(*old.shape[:-1], -1)
             return old.scatter_reduce(-1, units, value.expand_as(units), "amax", include_self=False)
         return super().unview(value, part, variable, old)
 
     def load(self, part: Part, variable: Variable) -> Tensor:
         if part is self.component and variable.name == "weight" and self.step_values.wants_grad:
-            weight: Tensor = self.component._weight_for_graph()
-            return weight
+            return self.wiring.layout.weight_for_graph()
         return super().load(part, variable)
 
     def load_end(self, end: str, name: str) -> Tensor:
-        view: Any = getattr(self.component, "_" + end)
-        key = f"{end}.{name}"
+        units, key = self.wiring.end(end), f"{end}.{name}"
         if key not in self.step_values.given and name in ("output", "signal"):
             key = f"{end}.{'signal' if name == 'output' else 'output'}"
         if key in self.step_values.given:
             values = self.step_values.given[key]
-        elif view.layer is None:
+        elif units.layer is None:
             raise ValueError(
                 f"{self.geometry.label} has no layer to read {end}.{name} from, so pass it in."
             )
         else:
-            values = view._read(name)
+            values = units.read(name)
         return values if values.dim() == 0 else self.view_end(values, end)
 
     def view_end(self, values: Tensor, end: str) -> Tensor:
-        shared = values.shape[-1] != getattr(self.component, "_" + end).size
+        shared = values.shape[-1] != self.geometry.shapes[end][0]
         return self.view(values[..., 0], "projection") if shared else self.view(values, end)
 
     def total(self, name: str) -> Tensor:
-        terms = [getattr(sibling, name) for sibling in self.component._siblings(name)]
+        terms = [getattr(sibling, name) for sibling in self.wiring.siblings(name)]
         total: Tensor = sum(terms[1:], terms[0])
         return total
 
@@ -75,13 +73,12 @@ class SynapseFrame(TorchFrame):
         x = self.whole(x)
         side = _SIDES.get(over)
         if side is None:
-            padded = torch.nn.functional.pad(
-                x, (0, 1), value=NEUTRAL[how]
-            )  # There may be no synapse.
+            # The padding gives a result even if there is no synapse.
+            padded = torch.nn.functional.pad(x, (0, 1), value=NEUTRAL[how])
             folded: Tensor = getattr(padded, _SCATTERS[how])(-1, keepdim=True)
             return folded
         start = x.new_full((*x.shape[:-1], *self.geometry.shapes[side]), NEUTRAL[how])
-        units = self.component._unit_of(side).expand_as(x)
+        units = self.wiring.layout.unit_of(side).expand_as(x)
         return self.view(start.scatter_reduce(-1, units, x, _SCATTERS[how]), side)
 
     def mean_product(self, post: Tensor, pre: Tensor) -> Tensor:
@@ -119,8 +116,8 @@ class SynapseFrame(TorchFrame):
             amount = self.lasting([amount])[0].to(self.real).expand(rows)
             if self.gathers:
                 totals = amount.new_zeros(rows[0], self.component._post.size)
-                totals = totals.index_add(1, self.component._unit_of("post"), amount)
+                totals = totals.index_add(1, self.wiring.layout.unit_of("post"), amount)
             else:
                 totals = amount.sum(-1) if self.rank == 2 else amount
-            self.component._deliver(self.step_values, target, totals)
+            self.wiring.deliver(self.step_values, target, self.wiring.layout.to_receivers(totals))
         super().commit()

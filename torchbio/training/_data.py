@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from .._core import as_rows, as_tensor, check_input_finite
-from .._network import Network, takes_trains
+from .._core import as_rows, as_tensor, check_input_finite, declared, steppable
+from .._network import Driver, Network, takes_trains
 from .._support.errors import suggest
 from ..layers import Layer
 
@@ -46,9 +46,9 @@ class Columns:
 
     def patterns(self, layer: Layer) -> Tensor:
         """The layer's column as ``[rows, *shape]``, on its device and in its type."""
-        model = layer._tensor("_dt")
-        column = self.values[layer._key].to(model.device)
-        if layer._key in self.labels:
+        name, model = steppable(layer).name, steppable(layer).model
+        column = self.values[name].to(model.device)
+        if name in self.labels:
             classes = torch.arange(layer.shape[0], device=model.device)
             on = (column[:, None] == classes).reshape(
                 len(column), -1, *[1] * (len(layer.shape) - 1)
@@ -110,7 +110,7 @@ class Reader:
             raise DataError("The data set is empty.")
         keys: dict[str, Any] = {}
         for key in data:
-            name = self.net._match(key)
+            name = Driver(self.net).match(key)
             if name in keys:
                 raise DataError(
                     f"The columns {keys[name]!r} and {key!r} both name the layer {name!r}."
@@ -185,10 +185,10 @@ def read_reward(reward: Any, rows: int) -> Tensor:
 
 def _as_trains(layer: Layer, tensor: Tensor) -> tuple[Tensor, int]:
     """The column as ``[rows, time, *shape]``, and whether it came with the rows."""
-    trains, lead = as_rows(layer._label, tensor, layer.shape, time=True)
+    trains, lead = as_rows(declared(layer).label, tensor, layer.shape, time=True)
     if not lead:
         raise DataError(
-            f"{layer._label} takes a train for each row, [rows, time, *{layer.shape}], not "
+            f"{declared(layer).label} takes a train for each row, [rows, time, *{layer.shape}], not "
             f"{tuple(tensor.shape)}."
         )
     return (trains, 1) if lead == 2 else (trains[None], 0)
@@ -209,7 +209,8 @@ def _check_labels(layer: Layer, labels: Tensor) -> None:
     low, high = (0, 0) if labels.is_meta else (int(labels.min()), int(labels.max()))
     if low < 0 or high >= layer.shape[0]:
         raise DataError(
-            f"{layer._label}: the labels run from {low} to {high}, but a layer of shape {layer.shape} "
+            f"{declared(layer).label}: the labels run from {low} to {high}, "
+            f"but a layer of shape {layer.shape} "
             f"has the classes 0 to {layer.shape[0] - 1}."
         )
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch.utils.data import DistributedSampler
 
-from .._core import capture, restore
-from .._network import Network
+from .._core import capture, declared, restore
+from .._network import Driver, Network
 from .._support import ranks
 from .._support.ranks import Share
 from ._data import Columns, Source
@@ -18,14 +18,14 @@ from ._data import Columns, Source
 
 def agree(net: Network, seed: int) -> int:
     """Take the first rank's learned state and seeds, and return its seed for shuffling."""
-    first = None
+    first, own_seeds = None, [declared(c).tensor("_seed") for c in Driver(net).components]
     if ranks.rank() == 0:
         learned = {key: value.cpu() for key, value in net.state_dict().items()}
-        first = learned, [int(component._tensor("_seed")) for component in net._hosts()], seed
+        first = learned, [int(own) for own in own_seeds], seed
     learned, seeds, seed = ranks.from_first(first)
     net.load_state_dict(learned)
-    for component, own in zip(net._hosts(), seeds, strict=True):
-        component._tensor("_seed").fill_(own)
+    for own, agreed in zip(own_seeds, seeds, strict=True):
+        own.fill_(agreed)
     return seed
 
 
@@ -53,12 +53,13 @@ def carried_by_rank(net: Network) -> list[Any]:
     own = capture(net)
     for component in own.values():
         component["state"] = {name: tensor.cpu() for name, tensor in component["state"].items()}
-    return ranks.gather([own, net._last_share and astuple(net._last_share)])
+    share = Driver(net).last_share
+    return ranks.gather([own, share and astuple(share)])
 
 
 def restore_own(net: Network, by_rank: list[Any]) -> None:
-    ranks.join(net._model().device)
+    ranks.join(Driver(net).model.device)
     if len(by_rank) == ranks.count():
         carried, share = by_rank[ranks.rank()]
         restore(net, carried)
-        net._last_share = share and Share(*share)
+        Driver(net).last_share = share and Share(*share)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from .._core import declared
 from .._support import ranks
 from .._support.errors import check_count, suggest
 from .._support.files import FilePath
@@ -90,12 +91,12 @@ class LearningRate(Hook):
         factor = self._factor_at(trainer.epoch)
         for name, projection in trainer.net.projections.items():
             rule = projection.rule
-            if rule is None or "lr" not in rule._variables:
+            if rule is None or "lr" not in declared(rule).variables:
                 continue
             now, known = rule.lr.detach().cpu().clone(), self._rates.get(name)
             # A rate that someone else has set since is the rule's own from now on.
             own = known["own"] if known and torch.equal(known["set"].to(now), now) else now
-            rule._set_constant("lr", own * factor)
+            declared(rule).set("lr", own * factor)
             self._rates[name] = {"own": own, "set": rule.lr.detach().cpu().clone()}
 
     def state_dict(self) -> dict[str, Any]:

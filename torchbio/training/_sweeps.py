@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import Part
-from .._network import Network
+from .._core import Part, Units, View, declared, steppable
+from .._network import Driver, Network
 
 _OWN_WAYS = frozenset([*vars(nn.Module()), "_revision", "_sealed"]) - {"training"}
 
@@ -59,10 +59,10 @@ def _plain(module: nn.Module) -> tuple[Any, ...]:
     simple = {
         n: v for n, v in values.items() if isinstance(v, kinds) or (n[0] != "_" and callable(v))
     }
-    views = [
-        (v.layer._key, v._numbers().tolist()) for n, v in values.items() if n in ("_pre", "_post")
-    ]
-    shapes = module._geometry.shapes if isinstance(module, Part) and module._geometry else None
+    ends = [Units(view) for view in values.values() if isinstance(view, View)]
+    views = [(end.layer and steppable(end.layer).name, end.numbers().tolist()) for end in ends]
+    geometry = declared(module).geometry if isinstance(module, Part) else None
+    shapes = geometry and geometry.shapes
     return type(module), simple, views, shapes, [*module._buffers, *module._parameters]
 
 
@@ -81,7 +81,7 @@ def _differences(first: Network, other: Network) -> set[tuple[int, str]] | None:
                 or (tensor.shape == twin.shape and tensor.equal(twin))
             ):
                 continue
-            variable = a._variables.get(name) if isinstance(a, Part) else None
+            variable = declared(a).variables.get(name) if isinstance(a, Part) else None
             if variable is None or variable.depth is not None or name[0] == "_":
                 return None
             constant = variable.kind == "constant" and not variable.batched
@@ -94,13 +94,13 @@ def _differences(first: Network, other: Network) -> set[tuple[int, str]] | None:
 def _merged(nets: list[Network], differing: set[tuple[int, str]]) -> Network:
     modules: list[list[Any]] = [list(net.modules()) for net in nets]
     for number, name in sorted(differing):
-        part = modules[0][number]
-        values = [each[number]._tensor(name).detach() for each in modules]
-        if part._variables[name].kind == "carried":
-            part._set_state(name, torch.cat(values))
+        part = declared(modules[0][number])
+        values = [declared(each[number]).tensor(name).detach() for each in modules]
+        if part.variables[name].kind == "carried":
+            part.set(name, torch.cat(values))
             continue
-        values = [v.reshape((1,) * (part._geometry.rank - v.dim()) + v.shape) for v in values]
-        part._set_constant(name, torch.stack(torch.broadcast_tensors(*values)))
+        values = [v.reshape((1,) * (part.geometry.rank - v.dim()) + v.shape) for v in values]
+        part.set(name, torch.stack(torch.broadcast_tensors(*values)))
     return nets[0]
 
 
@@ -113,9 +113,9 @@ def _as_batch(
         net = build(**setting)
         if not isinstance(net, Network):
             raise TypeError(f"sweep: build must return a Network, not {type(net).__name__}.")
-        learns = net.training and net._learns
+        learns = net.training and Driver(net).learns
         more = _differences(nets[0], net) if nets else set()
-        if learns or more is None or net._started() or net._usual_batch() > 1:
+        if learns or more is None or Driver(net).started or Driver(net).batch > 1:
             return None
         nets.append(net)
         differing |= more
@@ -129,7 +129,7 @@ def _as_batch(
     parts = result if isinstance(result, Mapping) else {None: result}
     if not all(isinstance(x, Tensor) and x.shape[:1] == (len(nets),) for x in parts.values()):
         return None
-    if net._usual_batch() != len(nets) or not all(x.equal(after[k]) for k, x in learned.items()):
+    if Driver(net).batch != len(nets) or not all(x.equal(after[k]) for k, x in learned.items()):
         return None
     rows = [{key: x[row : row + 1] for key, x in parts.items()} for row in range(len(nets))]
     return rows if parts is result else [row[None] for row in rows]

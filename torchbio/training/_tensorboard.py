@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .._core import steppable, wiring
 from .._network import Network, Recording, grids
 from .._support import ranks
 from .._support.errors import check_count
 from .._support.files import FilePath
 from ..layers import Layer
+from ..layers._base import LayerSteps
 from ..synapses import Projection
 from ._hooks import Hook
 
@@ -89,8 +91,8 @@ class TensorBoard(Hook):
         net = trainer.net
         steps = round(sum(phase.duration for phase in trainer.schedule.phases) / net.dt)
         for name, layer in net.layers.items():
-            if layer._spike_name is not None:
-                self._recorders[name] = net.record(layer, layer._spike_name, limit=steps)
+            if (spikes := LayerSteps(layer).spike_name) is not None:
+                self._recorders[name] = net.record(layer, spikes, limit=steps)
 
     def on_epoch_end(self, trainer: Trainer) -> None:
         if ranks.rank() > 0:
@@ -149,7 +151,7 @@ class TensorBoard(Hook):
     def _activity(self, name: str, layer: Layer, step: int) -> None:
         phases = {"/minus": "act_m", "/plus": "act_p"}
         # A Leabra layer that has not been through a trial has only its present activity to show.
-        if "act_p" not in layer._index() or not (layer.act_m.any() or layer.act_p.any()):
+        if "act_p" not in steppable(layer).names or not (layer.act_m.any() or layer.act_p.any()):
             phases = {"": layer.response if getattr(layer, layer.response).any() else layer.output}
         for suffix, variable in phases.items():
             values = getattr(layer, variable)
@@ -164,8 +166,8 @@ class TensorBoard(Hook):
         self._histogram(f"weights/{name}", weight if present is None else weight[present], step)
         if projection.storage == "sparse":
             self.writer.add_scalar(f"synapses/{name}", projection.size, step)
-        most = min(_MOST_PIXELS // projection._pre.size, 100)
-        if projection._pre.size <= _MOST_UNITS:
+        most = min(_MOST_PIXELS // wiring(projection).pre.size, 100)
+        if wiring(projection).pre.size <= _MOST_UNITS:
             self._picture(
                 f"receptive_fields/{name}", grids.receptive_fields(projection, most), step
             )

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import borrowed, in_mode
+from .._core import borrowed, in_mode, steppable
 from .._engine import Control
-from .._network import AlphaCycle, Moment, Network, Schedule
+from .._network import AlphaCycle, Driver, Moment, Network, Schedule, steps_per_trial
 from .._numerics.random import derive_seed
 from .._support import ranks
 from .._support.errors import check_count
@@ -70,7 +70,7 @@ class Trainer:
         if not isinstance(self.schedule, Schedule):
             raise TypeError(f"schedule takes a Schedule such as AlphaCycle(), not {schedule!r}.")
         self.unfed = tuple(
-            net.layers[n]._key for n in ([unfed] if isinstance(unfed, str) else unfed)
+            steppable(net.layers[n]).name for n in ([unfed] if isinstance(unfed, str) else unfed)
         )
         self.history: dict[str, list[float]] = {}
         self.epoch = self.trial = self.quarter = self.cycle = 0
@@ -98,9 +98,8 @@ class Trainer:
         self._stopping = True
 
     def _check(self, *, learning: bool) -> None:
-        for phase in self.schedule.phases:
-            phase._steps_per_quarter(self.net.dt)
-        if learning and not self.net._learns:
+        steps_per_trial(self.schedule, self.net.dt)  # This refuses phases of no whole length.
+        if learning and not Driver(self.net).learns:
             raise ValueError(
                 "The network has no learning rule, so training would change nothing. "
                 "Give a projection one, as in net.connect(..., rule=XCAL())."
@@ -112,7 +111,7 @@ class Trainer:
         singly = "trial_start" in self._listeners or "trial_end" in self._listeners
         last = self.schedule.phases[-1]
         quarters = sum(phase.quarters for phase in self.schedule.phases)
-        cycles = sum(p.quarters * p._steps_per_quarter(self.net.dt) for p in self.schedule.phases)
+        cycles = steps_per_trial(self.schedule, self.net.dt)
         while trials.done < trials.count and not self._stopping:
             control.raise_if_stopping()
             before, self._sound = trials.done, False
@@ -177,7 +176,7 @@ class Trainer:
         check_count("batch_size", batch_size)
         self._check(learning=True)
         reader = Reader(self.net, ("input", "target"), self.unfed)
-        ranks.join(self.net._model().device)
+        ranks.join(Driver(self.net).model.device)
         source = Source(data, reader, batch_size * ranks.count())
         held_out = None if validation is None else Source(validation, reader, batch_size)
         course = {"rows": source.rows, "batch_size": source.batch_size, "shuffle": shuffle}
@@ -262,14 +261,14 @@ class Trainer:
             with in_mode(self.net, training=training), torch.no_grad():
                 yield
         finally:
-            self.net._end_run()
+            Driver(self.net).end_run()
 
     @contextmanager
     def _testing(self) -> Iterator[None]:
         names = ("_listeners", "_stopping", "_sound", "trial", "phase", "quarter", "cycle")
         kept = {name: getattr(self, name) for name in names}
         # A hook may be asking from the middle of a trial, which has its data mounted.
-        cursors = [(cursor, cursor.rows, cursor.position) for cursor in self.net._tapes.values()]
+        cursors = [(c, c.rows, c.position) for c in Driver(self.net).cursors.values()]
         self._listeners, self._stopping, self.trial = (
             listeners(self.hooks, evaluating=True),
             False,
@@ -339,16 +338,17 @@ class Trainer:
         self._check(learning=learn and self.net.training)
         columns = Reader(self.net, ("input",), self.unfed, single=True).read(batch)
         if reward is not None:
-            if not self.net._rewarded():
+            if not Driver(self.net).rewarded():
                 raise ValueError(
                     "A reward was given, but no rule or layer of the network takes one."
                 )
             columns.reward = read_reward(reward, len(columns))
         self._listeners, self._stopping = listeners(self.hooks), False
         share, self._by_rank = None, []
-        ranks.join(self.net._model().device)
+        ranks.join(Driver(self.net).model.device)
         if ranks.count() > 1 and self.net.training:
-            self._seed = agree(self.net, self._seed) if self.net._last_share is None else self._seed
+            if Driver(self.net).last_share is None:
+                self._seed = agree(self.net, self._seed)
             share = ranks.Share.given(len(columns))
         trials = self._trials(columns, len(columns), learn, everything=True, share=share)
         with torch.no_grad(), Control() as control:

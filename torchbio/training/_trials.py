@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Advance, Block, Script, Store, reset_state
+from .._core import Advance, Block, Script, Store, check_restart, reset_state
 from .._engine import Control
-from .._network import Moment, Network, Schedule, order
+from .._network import Driver, Moment, Network, Schedule, order, steps_per_trial
 from .._support.ranks import Share
 from ._data import Columns, DataError
 
@@ -38,7 +38,8 @@ class Trials:
         self.learn = learn and net.training
         self.share = share
         self.count, self.done = len(columns) // batch, 0
-        model = net._model()
+        self.driver = Driver(net)
+        model = self.driver.model
         self.rewards = columns.reward
         self.inputs = {
             name: columns.patterns(net.layers[name]).unflatten(0, (self.count, batch))
@@ -46,7 +47,7 @@ class Trials:
         }
         self.trains = [name for name in self.inputs if order.takes_trains(net[name])]
         for name in self.trains:
-            steps = sum(p.quarters * p._steps_per_quarter(net.dt) for p in schedule.phases)
+            steps = steps_per_trial(schedule, net.dt)
             if self.inputs[name].shape[2] != steps:
                 raise DataError(
                     f"{name}: the trains have {self.inputs[name].shape[2]} steps, but a trial has "
@@ -65,9 +66,9 @@ class Trials:
         return self.schedule.reset or self.rewards is not None or self.share is not None
 
     def pieces(self, opened: bool) -> list[Block | Moment]:
-        net = self.net
-        cursors = {name: net._tape(("input", name)) for name in self.inputs}
-        stores = [Store(net[n], net[n].response, net._tape(("answer", n))) for n in self.answers]
+        net, driver = self.net, self.driver
+        cursors = {name: driver.cursor("input", name) for name in self.inputs}
+        stores = [Store(net[n], net[n].response, driver.cursor("answer", n)) for n in self.answers]
         patterns = [cursor for name, cursor in cursors.items() if name not in self.trains]
         closing = Block([*stores, Advance([*patterns, *(store.cursor for store in stores)])])
         opening = [] if opened else [Block(order.open_trial(net, self.learn))]
@@ -96,46 +97,44 @@ class Trials:
 
     def prepare(self, control: Control) -> bool:
         """Reset if need be. Tells whether that took the trial's opening with it."""
-        net = self.net
-        components = net._hosts()
-        for component in components:
-            component._check_batch(self.batch, restart=True)
-        old = net._usual_batch()
-        before = None if self.share is None else net._last_share or self.share
+        net, driver = self.net, self.driver
+        check_restart(driver.components, self.batch)
+        old = driver.batch
+        before = None if self.share is None else driver.last_share or self.share
         resized = old != self.batch or before != self.share
-        opened = net._started() and (resized or self.schedule.reset)
+        opened = driver.started and (resized or self.schedule.reset)
         if opened:
             # The slow averages take in the last trial before its rows are gone.
-            net._begin(old, False)
-            net._share(before)
+            driver.begin(old, False)
+            driver.share(before)
             opening = lambda: Script([Block(order.open_trial(net, self.learn))])  # noqa: E731
             control.within_trial = True
-            net._execute(net._runner.script(("open", self.learn), opening), 1, False, control)
+            driver.execute(driver.script(("open", self.learn), opening), 1, False, control)
         if opened or resized:
             reset_state(net)
-        net._share(self.share)
-        net._last_share = self.share or net._last_share
-        net._begin(self.batch, False)
+        driver.share(self.share)
+        driver.last_share = self.share or driver.last_share
+        driver.begin(self.batch, False)
         if opened:
             control.within_trial = True
             rescale = lambda: Script([Block(order.scales(net, observe=True))])  # noqa: E731
-            net._execute(net._runner.script("rescale", rescale), 1, False, control)
+            driver.execute(driver.script("rescale", rescale), 1, False, control)
         return opened
 
     def run(
         self, most: int, control: Control, events: frozenset[str], listen: Callable[[Moment], None]
     ) -> None:
         """Run up to ``most`` more trials; only one if anyone listens within it."""
-        net, progress, control.progress = self.net, control.progress, None
+        driver, progress, control.progress = self.driver, control.progress, None
         try:
             self.advance(most, self.prepare(control), control, progress, events, listen)
         finally:
             control.within_trial, control.progress = False, progress
-            net._share(None)
-            for cursor in net._tapes.values():
+            driver.share(None)
+            for cursor in driver.cursors.values():
                 cursor.mount(None)
             if self.rewards is not None:
-                net._set_reward(torch.zeros(()))
+                driver.set_reward(torch.zeros(()))
 
     def advance(
         self,
@@ -146,26 +145,26 @@ class Trials:
         events: frozenset[str],
         listen: Callable[[Moment], None],
     ) -> None:
-        net = self.net
+        driver = self.driver
         columns = (tuple(self.inputs), self.answers)
         key = (self.schedule.phases, columns, self.learn, opened, events, self.share is None)
 
         def segments() -> Any:
-            return net._runner.script(key, lambda: self.segments(opened, events))
+            return driver.script(key, lambda: self.segments(opened, events))
 
         for kind, tensors in (("input", self.inputs), ("answer", self.outputs)):
             for name, rows in tensors.items():
-                net._tape((kind, name)).mount(
+                driver.cursor(kind, name).mount(
                     rows[self.done :].flatten(0, int(kind == "input" and name in self.trains))
                 )
         if self.rewards is not None:
-            net._set_reward(self.rewards[self.done * self.batch : (self.done + 1) * self.batch])
+            driver.set_reward(self.rewards[self.done * self.batch : (self.done + 1) * self.batch])
         whole = not (opened or events or self.needs_python())
         control.within_trial, control.progress = not whole, progress if whole else None
         if whole:
             control.done = 0
             try:
-                net._execute(segments()[0], min(most, self.count - self.done), False, control)
+                driver.execute(segments()[0], min(most, self.count - self.done), False, control)
             finally:
                 self.done += control.done
             return
@@ -174,7 +173,7 @@ class Trials:
             if isinstance(segment, Moment):
                 listen(segment)
             else:
-                net._execute(segment, 1, False, control)
+                driver.execute(segment, 1, False, control)
         self.done += 1
         if progress is not None:
             progress(1)

@@ -3,6 +3,7 @@ import torch
 
 import torchbio as bio
 from tests.rigs import LAYOUTS, Rig, activity
+from torchbio._core import components_in
 from torchbio.learning import STDP
 from torchbio.synapses import Projection, SynapseModel
 
@@ -55,7 +56,7 @@ def test_each_row_can_have_its_own_delay(engine):
 
 def test_delays_stay_right_when_the_step_count_passes_32_bits(engine):
     rig = Rig("spikes", delay="each", engine=engine)
-    for host in rig.net._hosts():
+    for host in components_in(rig.net):
         host._tensor("_tick").fill_(2**31 - 5)
     pre, _ = activity("spikes", 14)
     torch.testing.assert_close(rig.received(pre), (rig.delayed(pre) * rig.start).sum(-1))

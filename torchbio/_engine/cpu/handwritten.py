@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._core import Advance, Store, Tick
+from ..._core import Advance, Store, Tick, wiring
 from ..graph.arguments import Argument, Call, Header, Member, Scratch, Size, Table, indent
 from ..graph.spaces import synapse_space
 from ..graph.symbols import KINDS
@@ -78,7 +78,7 @@ def transmit(projection: Any) -> list[Call]:
     space = synapse_space(projection, single=False)
     real = KINDS[projection._tensor("_dt").dtype]
     geometry, arguments = projection._geometry, space.arguments
-    changes = projection._keeps_sums()
+    changes = wiring(projection).keeps_sums()
 
     def events() -> int:
         return int(geometry.batch * geometry.shapes["pre"][0])
@@ -94,7 +94,7 @@ def transmit(projection: Any) -> list[Call]:
         arguments["signal"] = Member(projection, "_signal")
         signal = {at: f"signal[b * senders + {at}]" for at in ("i", "event")}
     else:
-        arguments["signal"] = Member(*projection._pre._find("signal"))
+        arguments["signal"] = Member(*projection._pre.layer._find("", projection._pre.layer.signal))
         space.size("pre_size", lambda: projection._pre.layer.size)
         signal = {}
         for at in ("i", "event"):
@@ -191,7 +191,7 @@ def fingerprint(projection: Any) -> Call:
     A tensor's version would not do: a write through ``.data`` leaves it as it was.
     """
     entries: list[Argument] = []
-    for member in (Member(*place) for place in projection._watched()):
+    for member in (Member(*place) for place in wiring(projection).watched()):
         entries += [member, Size(lambda m=member: m.home[m.name].nbytes)]  # type: ignore[misc]
     arguments = {
         "tensors": Table(entries),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._core import Component, Restructure, StepValues
+from ..._core import Component, Restructure, StepValues, wiring
 from ..graph.arguments import Argument, Derived, Member, Scratch, Size, Workspace
 from .program import Program, as_word
 
@@ -45,7 +45,7 @@ class Pauses:
     def reach(self, program: Program) -> int:
         """The repeats that may run before the next turn."""
         block, repeat = int(program.progress[1]), int(program.progress[2])
-        steps = [turn.projection._steps_left()[0] for turn in self.turns[block]]
+        steps = [wiring(turn.projection).steps_left() for turn in self.turns[block]]
         if len(self.turns) > 1:
             steps.append(int(program.blocks[block, 2]) - repeat)
         return min(steps)
@@ -55,7 +55,7 @@ class Pauses:
         turns = [turn for turn in self.turns[block] if turn.method == method]
         before = [geometry.revision for geometry in self.geometries]
         with torch.no_grad():
-            acted = [turn.projection._take_turn(method, StepValues(False)) for turn in turns]
+            acted = [wiring(turn.projection).take_turn(method, StepValues(False)) for turn in turns]
         for component, revision, layout in zip(self.components, before, self.layouts, strict=True):
             if component._geometry.revision != revision and _layout(component) != layout:
                 raise RuntimeError(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import Context, MethodCall, Part, Variable
+from ..._core import Context, MethodCall, Part, Variable, step_operations, steppable
 from ..graph.adjoints import gradients, least_to_save, substituted
 from ..graph.arguments import Argument, Call, Member, Scratch, Size, indent
 from ..graph.spaces import Domain
@@ -62,7 +62,11 @@ class _StepTrace(Trace):
         return self.x if target == self.route else super().input(target)
 
     def receives(self, target: str) -> bool:
-        return target in (self.route, *self.component._connected) or super().receives(target)
+        return (
+            target == self.route
+            or steppable(self.component).receives(target)
+            or super().receives(target)
+        )
 
 
 class SequenceKernels:
@@ -81,7 +85,7 @@ class SequenceKernels:
         space = trace.space
         space.size("batch", lambda: self.batch)
         space.arguments["steps"] = Size(lambda: 0)
-        for stage in (*layer._stages("emit", Context()), *layer._stages("step", Context())):
+        for stage in [o for o in step_operations([layer], Context()) if isinstance(o, MethodCall)]:
             trace.call, trace.draws = stage, 0
             trace.evaluate()
         output: Any = trace.read("", layer.output)

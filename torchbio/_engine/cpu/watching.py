@@ -67,7 +67,7 @@ def only_when_sampled(call: Call, operation: Sample) -> Call:
 
 def halt_at_spike(operation: HaltAtSpike) -> Call:
     view = operation.view
-    source = Member(*view._find("signal"))
+    source = Member(*view.layer._find("", view.layer.signal))
     arguments, value = _reading(source, view, lambda: view.layer._geometry.batch * view.size)
     stop = [f"shared[{HALT}] = 1", f"shared[{FINISHED}] = 1"]
     body = ["for n in simd(width):", *indent([f"if any({value} != 0):", *indent(stop)])]

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
 
 import torch
+from torch import nn
 
 from ..._core import (
     Advance,
     Block,
+    Component,
     Context,
     MethodCall,
     Operation,
@@ -17,20 +20,30 @@ from ..._core import (
     Script,
     StepValues,
     Tick,
+    steppable,
 )
 from ..control import Control, check_finite
 from .compiling import CompiledStep
 from .replaying import ReplayedStep, is_hooked
 
-if TYPE_CHECKING:
-    from ..runner import Runner
-
 _CHECK_EVERY = 100  # Steps between looks at whether the state is finite.
 _REPLAY_FROM = 10  # Steps. Transcribing and shortening cost about as much as eight do.
 
 
+class Runner(Protocol):
+    """What a run needs to know of the network, and where it keeps its compiled steps."""
+
+    components: list[Component]
+    modules: list[nn.Module]
+    compile: bool
+
+    def settings(self) -> Any: ...
+
+    def script(self, key: Hashable, build: Callable[[], Any]) -> Any: ...
+
+
 def _step_in(block: Block) -> list[Operation]:
-    """A block's operations up to its ``Tick``, if it is a step in which no synapses come or go."""
+    """Return a block's operations up to its ``Tick``, if it is a step in which no synapses come or go."""
     kinds = [type(operation) for operation in block.operations]
     if Tick not in kinds or Restructure in kinds:
         return []
@@ -38,7 +51,7 @@ def _step_in(block: Block) -> list[Operation]:
 
 
 def _context_of(step: list[Operation]) -> Context:
-    """It is the same for all steps of a phase."""
+    """Return a step's context, which is the same object for all steps of a phase."""
     return next(o.context for o in step if isinstance(o, MethodCall) and o.method == "_step")
 
 
@@ -60,11 +73,8 @@ class TorchRun:
     def quickened(
         self, step: list[Operation], rest: list[Operation], count: int
     ) -> list[Operation]:
-        runner = self.runner
-        geometry, device = (
-            runner.components[0]._geometry,
-            runner.components[0]._tensor("_dt").device,
-        )
+        runner, first = self.runner, steppable(self.runner.components[0])
+        geometry, device = first.geometry, first.model.device
         if geometry.share is not None:
             return step  # It may wait for other processes.
         if runner.compile:

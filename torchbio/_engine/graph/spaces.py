@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from ..._core import wiring
 from .arguments import Argument, Derived, Member, Size
 
 Domain = frozenset[str]
@@ -127,7 +128,7 @@ class SynapseSpace(Space):
             self.arguments["receiver_of"] = Member(component, "receiver_of")
             for n, name in enumerate(("column_start", "column_synapse", "column_sender")):
                 kind = "i32" if n == 2 else "i64"
-                self.arguments[name] = Derived(kind, lambda n=n: component._columns()[n])  # type: ignore[misc]
+                self.arguments[name] = Derived(kind, lambda n=n: wiring(component).columns()[n])  # type: ignore[misc]
 
     def element(self, axes: Domain) -> tuple[str, str]:
         if len(axes) == 2:
@@ -179,7 +180,7 @@ class SynapseSpace(Space):
 
     def receivers_split(self) -> Hashable:
         """What to tell other kernels of how threads share out the receivers."""
-        return self.component._post._identity
+        return wiring(self.component).post.identity
 
 
 class WindowSpace(SynapseSpace):
@@ -194,7 +195,7 @@ class WindowSpace(SynapseSpace):
         self.size("positions", lambda: windows.positions)
         self.size("position_stride", lambda: windows.post.channels if last else 1)
         self.size("channel_stride", lambda: 1 if last else windows.positions)
-        self.arguments["window"] = Derived("i32", component._window_table)
+        self.arguments["window"] = Derived("i32", wiring(component).window_table)
         self.position = "i64(0)" if single else "(b - b / positions * positions)"
 
     def unit(self, side: str, position: str | None = None) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..._core import Frame, MethodCall, Part, State, Variable
+from ..._core import Frame, MethodCall, Part, State, Variable, wiring
 from ..._support.errors import check_choice
 from .arguments import Argument, Header, Member, Scratch
 from .spaces import Domain, LayerSpace, Space, SynapseSpace, synapse_space
@@ -121,7 +121,9 @@ class Trace(Frame):
 
     def load_end(self, end: str, name: str) -> Any:
         assert isinstance(self.space, SynapseSpace)
-        part, own = getattr(self.call.component, "_" + end)._find(name)
+        part: Any
+        part, found = wiring(self.call.component).end(end).find(name)
+        own = found.name
         variable = part._variables[own]
         array = self.space.array(f"{end}_{own}", Member(part, own))
         value = self.element(array, *self.space.layer_index(end, variable.per, variable.batched))
@@ -135,7 +137,7 @@ class Trace(Frame):
 
     def total(self, name: str) -> Any:
         terms = []
-        for sibling in self.call.component._siblings(name):
+        for sibling in wiring(self.call.component).siblings(name):
             part, own = sibling._find("", name)
             if part._tensor(own).numel() != 1:
                 raise Unfusable(f"s.total of {name}, which is not one number")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Uniform
 
-from ..._core import Constant, Shape, State, optional_part
+from ..._core import Constant, Shape, State, declared, optional_part
 from ..._support.errors import check_choice
 from ...inhibition import Inhibition
 from ...synapses import NetInputScaling
@@ -228,8 +228,8 @@ class LeabraLayer(Biased):
             self.sends = self.membrane.sends
             self.signal = "act" if self.sends == "spikes" else "sent"
             self._share_rest()
-            if "v_m_eq" in self.membrane._variables:
-                self.membrane._initialise("v_m_eq")
+            if "v_m_eq" in declared(self.membrane).variables:
+                declared(self.membrane).initialise("v_m_eq")
         elif name == "bias_rule" and value is not None and self.bias is None:
             self.bias = True
 
@@ -240,7 +240,7 @@ class LeabraLayer(Biased):
         for name in ("adaptation", "short_term"):
             part = parts.get(name)
             needs = part is not None and getattr(part, "needs_spikes", True)
-            if needs and "spike" not in membrane._variables:
+            if needs and "spike" not in declared(membrane).variables:
                 raise ValueError(
                     f"{self._label}: {type(part).__name__} is driven by spikes, which "
                     f"{type(membrane).__name__} lacks. Use membrane=DualMembrane()."
@@ -248,8 +248,8 @@ class LeabraLayer(Biased):
 
     def _share_rest(self) -> None:
         membrane: Any = self._modules.get("membrane")
-        if membrane is not None and "_vm_init" in membrane._variables:
-            membrane._set_constant("_vm_init", self._precise("vm_init").detach())
+        if membrane is not None and "_vm_init" in declared(membrane).variables:
+            declared(membrane).set("_vm_init", self._precise("vm_init").detach())
 
     def _restart(self) -> None:
         self._share_rest()

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..._core import Constant, State, optional_part
+from ..._core import Constant, State, declared, optional_part, wiring
 from ..._support.errors import callers_level, check_choice
 from .._base import Rule
 from .._update import (
@@ -214,12 +214,12 @@ class XCAL(LeabraRule):
         return self._preset
 
     def attached(self, projection: Any) -> None:
-        for layer in (projection._post.layer, projection._pre.layer):
+        for layer in (wiring(projection).post.layer, wiring(projection).pre.layer):
             preset = getattr(layer, "preset", self.preset)
             if preset != self.preset:
                 warnings.warn(
-                    f"{projection._label}: the rule has preset={self.preset!r}, but {layer._label} "
-                    f"has preset={preset!r}. Give layers and rules the same one.",
+                    f"{declared(projection).label}: the rule has preset={self.preset!r}, but "
+                    f"{declared(layer).label} has preset={preset!r}. Give layers and rules the same one.",
                     UserWarning,
                     stacklevel=callers_level(),
                 )

@@ -17,12 +17,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..._core import Part, Row, State, StepValues, Variable, as_tensor, broadcasts_to
+from ..._core import Part, Row, State, Variable, as_tensor, broadcasts_to
 from ..._numerics.random import sample
 from .._patterns.basic import AllToAll
 from .._patterns.connections import Connections
-from .._projection.projection import Projection, _as_view
-from .._projection.storage import SynapseGeometry
+from .._projection.ends import as_view
+from .._projection.geometry import SynapseGeometry
+from .._projection.layouts import Layout
+from .._projection.projection import Projection
 from .._synapse_frame import SynapseFrame
 from .windows import Windows
 
@@ -30,7 +32,7 @@ _AT_ONCE = 1 << 18  # Elements of a rule's term that the torch engine computes t
 
 
 def windows_of(sender: Any, receiver: Any, pattern: Any, options: dict[str, Any]) -> Windows:
-    shapes = _as_view(sender).shape, _as_view(receiver).shape
+    shapes = as_view(sender).shape, as_view(receiver).shape
     try:
         return pattern._windows(*shapes)
     except ValueError as error:
@@ -83,7 +85,7 @@ class SharedFrame(SynapseFrame):
 
     def view_end(self, values: Tensor, end: str) -> Tensor:
         windows: Windows = self.component._windows
-        if values.shape[-1] != getattr(self.component, "_" + end).size:
+        if values.shape[-1] != self.wiring.end(end).size:
             return self.view(values[:, 0].repeat_interleave(windows.positions), "projection")
         rows = values.expand(self.geometry.batch // windows.positions, values.shape[-1])
         return self.view(windows.gather(rows, end), end)
@@ -93,13 +95,100 @@ class SharedFrame(SynapseFrame):
         total = self.constant(0.0)
         for start in range(0, rows, step):
             count = min(step, rows - start)
-            value = term(State(_Rows(self, slice(start, start + count)), path))  # type: ignore[arg-type]
+            value = term(State(_Rows(self, slice(start, start + count)), path))
             total = total + count * (value.mean(0) if self.is_batched(value) else value)
         return self.over_ranks("sum", total) / self.count("batch")
 
     def count(self, over: str) -> int:
         spread = over == "batch" and self.geometry.share is not None  # Its total counts whole rows.
         return super().count(over) * int(self.component._windows.positions if spread else 1)
+
+
+class SharedWindows(Layout):
+    """A kernel, ``[out channels, in channels, *size]``, that serves every position of a window."""
+
+    name = "shared"
+
+    def __init__(self, projection: Any) -> None:
+        super().__init__(projection)
+        self.windows: Windows = projection._windows
+
+    def count(self) -> int:
+        return self.windows.count()
+
+    def indices(self) -> tuple[Tensor, Tensor]:
+        post, pre, _ = self.windows.synapses()
+        return post.to(self.part.weight.device), pre.to(self.part.weight.device)
+
+    def as_list(self, values: Tensor) -> Tensor:
+        windows = self.windows
+        post, _, places = (index.to(values.device) for index in windows.synapses())
+        if values.dim() == len(windows.kernel):
+            return values.flatten()[places]
+        position = windows.units("post").flatten().argsort() // windows.post.channels
+        rows = values.reshape(-1, windows.positions, math.prod(windows.kernel))
+        return rows[:, position.to(post.device)[post], places]
+
+    def from_list(self, values: Tensor, name: str = "weight") -> Tensor:
+        """An element of the kernel that only ever meets padding becomes 0."""
+        kernel, places = self.windows.kernel, self.windows.synapses()[2].to(values.device)
+        flat = values.new_zeros(math.prod(kernel)).index_put((places,), values)
+        if not values.is_meta and not torch.allclose(flat[places], values, equal_nan=True):
+            raise ValueError(
+                f"{self.label}: {name} is shared, but the values differ between positions. Pass a "
+                f"kernel of shape {kernel}, or use Convolution(..., shared=False)."
+            )
+        return flat.reshape(kernel)
+
+    def accept(self, name: str, given: Tensor) -> Tensor:
+        shape, kernel = tuple(given.shape), self.windows.kernel
+        if broadcasts_to(shape, kernel):
+            return given
+        if shape in (self.shape, self.part._post.shape + self.part._pre.shape):
+            post, pre, _ = self.windows.synapses()
+            return self.from_list(given.reshape(self.shape)[post, pre], name)
+        if shape == (self.count(),):
+            return self.from_list(given, name)
+        return given.reshape(kernel) if shape == self.geometry.views["synapse"] else given
+
+    def weigh(self, signal: Tensor, weight: Tensor) -> Tensor:
+        if "_signal" in self.variables:  # The delay line keeps it window by window.
+            return self.windows.scatter(nn.functional.linear(signal, weight.flatten(1)))
+        return self.windows.convolve(signal, weight)
+
+    def draw(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
+        return sample(distribution, self.windows.kernel, generator)
+
+    def tells_apart(self, value: Any, shared: Tensor) -> bool:
+        return tuple(np.shape(value))[-len(self.windows.kernel) :] == self.windows.kernel
+
+    def window_table(self) -> Tensor:
+        cache = self.part._cache
+        if "window" not in cache:
+            cache["window"] = self.windows.units("pre").int().contiguous()
+        return cache["window"]
+
+    def check_rewirable(self) -> None:
+        raise ValueError(
+            f"{self.label}: synapses that share their weights cannot be created or pruned."
+        )
+
+    def as_stored(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, self.windows.kernel[1:])
+
+    def for_each_row(self, name: str, value: Any) -> Any:
+        rows, geometry = as_tensor(f"{self.label}: {name}", value), self.geometry
+        if rows.dim() != 1 or len(rows) == 1 or (geometry.running and len(rows) == geometry.batch):
+            return value
+        return rows.repeat_interleave(self.windows.positions)
+
+    def to_receivers(self, totals: Tensor) -> Tensor:
+        return self.windows.scatter(totals)
+
+    def from_mirrored(self, values: Tensor) -> Tensor:
+        places, start = self.windows.synapses()[2], self.tensor("weight").detach().cpu().flatten()
+        mean = start.scatter_reduce(0, places, values, "mean", include_self=False)
+        return mean.reshape(self.windows.kernel)
 
 
 class SharedProjection(Projection):
@@ -121,9 +210,7 @@ class SharedProjection(Projection):
             )
         super().__init__(sender, receiver, AllToAll(), **options)
 
-    def _make_geometry(
-        self, label: str, shape: tuple[int, int], sparse: Connections | None
-    ) -> SynapseGeometry:
+    def _make_geometry(self, label: str, shape: Any, rows: Connections | None) -> SynapseGeometry:
         kernel = self._windows.kernel
         geometry = KernelGeometry.of(label, (kernel[0], math.prod(kernel[1:])), None)
         geometry.shapes["synapse"] = kernel
@@ -131,12 +218,8 @@ class SharedProjection(Projection):
         return geometry
 
     @property
-    def storage(self) -> str:
-        return "shared"
-
-    @property
-    def size(self) -> int:
-        return self._windows.count()
+    def _layout(self) -> SharedWindows:
+        return SharedWindows(self)
 
     # Outside this projection, a batch counts the network's rows.
 
@@ -153,94 +236,8 @@ class SharedProjection(Projection):
     def _resize(self, batch: int) -> None:
         super()._resize(super()._demanded_batch() or batch)
 
-    def _for_each_row(self, name: str, value: Any) -> Any:
-        rows, geometry = as_tensor(f"{self._label}: {name}", value), self._geometry
-        if rows.dim() != 1 or len(rows) == 1 or (geometry.running and len(rows) == geometry.batch):
-            return value
-        return rows.repeat_interleave(self._windows.positions)
-
-    def _transmit(self, step_values: StepValues) -> None:
-        weight = self._weight_for_graph() if step_values.wants_grad else self._tensor("weight")
-        if "_signal" in self._variables:  # It is kept window by window.
-            totals = nn.functional.linear(self._tensor("_signal"), weight.flatten(1))
-            totals = self._windows.scatter(totals)
-        else:
-            given = step_values.given.get("pre.signal")
-            signal = self._pre._read("signal") if given is None else given
-            totals = self._windows.convolve(signal, weight)
-        scaled = totals if self.scaling is None else totals * self.scaling.scale
-        super()._deliver(step_values, self.target, scaled)
-
-    def _deliver(self, step_values: StepValues, target: str, totals: Tensor) -> None:
-        super()._deliver(step_values, target, self._windows.scatter(totals))
-
-    def _window_table(self) -> Tensor:
-        """For the fused engine: the senders at each position, with -1 for padding."""
-        if "window" not in self._cache:
-            self._cache["window"] = self._windows.units("pre").int().contiguous()
-        return self._cache["window"]
-
-    def _drawn(self, name: str, value: Any, generator: torch.Generator) -> Any:
-        if isinstance(value, Distribution):
-            return sample(value, self._windows.kernel, generator)
-        return super()._drawn(name, value, generator)
-
     def _per_synapse(self, name: str, value: Any) -> Tensor:
-        tensor, kernel = as_tensor(f"{self._label}: {name}", value), self._windows.kernel
-        shape, matrix = tuple(tensor.shape), (self._post.size, self._pre.size)
-        if broadcasts_to(shape, kernel):
-            return tensor
-        if shape in (matrix, self._post.shape + self._pre.shape):
-            post, pre, _ = self._windows.synapses()
-            return self._from_list(tensor.reshape(matrix)[post, pre], name)
-        if shape == (self.size,):
-            return self._from_list(tensor, name)
-        return tensor.reshape(kernel) if shape == self._geometry.views["synapse"] else tensor
-
-    def _is_per_synapse(self, value: Any, shared: Tensor) -> bool:
-        kernel = self._windows.kernel
-        return tuple(np.shape(value))[-len(kernel) :] == kernel
-
-    def _per_synapse_now(self, name: str) -> Tensor:
-        return super()._per_synapse_now(name).unflatten(-1, self._windows.kernel[1:])
-
-    def _for_each_synapse(self, values: Tensor, per: str) -> Tensor:
-        return super()._for_each_synapse(values, per).unflatten(-1, self._windows.kernel[1:])
-
-    def indices(self) -> tuple[Tensor, Tensor]:
-        post, pre, _ = self._windows.synapses()
-        return post.to(self.weight.device), pre.to(self.weight.device)
-
-    def _as_list(self, values: Tensor) -> Tensor:
-        windows = self._windows
-        post, _, places = (index.to(values.device) for index in windows.synapses())
-        if values.dim() == len(windows.kernel):
-            return values.flatten()[places]
-        position = windows.units("post").flatten().argsort() // windows.post.channels
-        rows = values.reshape(-1, windows.positions, math.prod(windows.kernel))
-        return rows[:, position.to(post.device)[post], places]
-
-    def _as_matrix(self, values: Tensor) -> Tensor:
-        listed = self._as_list(values)
-        matrix = listed.new_zeros(*listed.shape[:-1], self._post.size, self._pre.size)
-        matrix[(..., *self.indices())] = listed
-        return matrix
-
-    def _from_list(self, values: Tensor, name: str = "weight") -> Tensor:
-        """An element of the kernel that only ever meets padding becomes 0."""
-        kernel, places = self._windows.kernel, self._windows.synapses()[2].to(values.device)
-        flat = values.new_zeros(math.prod(kernel)).index_put((places,), values)
-        if not values.is_meta and not torch.allclose(flat[places], values, equal_nan=True):
-            raise ValueError(
-                f"{self._label}: {name} is shared, but the values differ between positions. Pass a "
-                f"kernel of shape {kernel}, or use Convolution(..., shared=False)."
-            )
-        return flat.reshape(kernel)
-
-    def _take_mirrored(self, values: Tensor) -> None:
-        places, start = self._windows.synapses()[2], self.weight.detach().cpu().flatten()
-        mean = start.scatter_reduce(0, places, values, "mean", include_self=False)
-        self.set_weight(mean.reshape(self._windows.kernel))
+        return self._layout.accept(name, as_tensor(f"{self._label}: {name}", value))
 
     def __getitem__(self, receiver: int) -> NoReturn:
         raise TypeError(

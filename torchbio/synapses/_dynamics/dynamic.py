@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._core import Constant, Part, Shape, State, as_tensor
+from ..._core import Constant, Part, Shape, State, as_tensor, declared, overrides
 from ..._numerics.duals import Dual, plain, variable
 from ..._support.errors import check_choice, check_count
 from .._parts import SynapseModel
@@ -154,10 +154,15 @@ class DynamicSynapse(SynapseModel):
         potentials: Tensor = self._host._step(spikes)
         return potentials
 
+    def _stepper(self) -> Any:
+        return None if overrides(self, DynamicSynapse, "forward") else self._modules.get("_host")
+
     def attached(self, projection: Any) -> None:
         sender, receiver = projection._pre.layer, projection._post.layer
         if sender is not None and sender.sends != "spikes":
-            raise ValueError(f"{self._label} needs spikes, but {sender._label} sends rates.")
+            raise ValueError(
+                f"{self._label} needs spikes, but {declared(sender).label} sends rates."
+            )
         self._check_step(projection.dt)
         # An input that adds up spikes takes the potential as an amount per ms, whatever the step.
         shapes = {} if receiver is None else receiver._modules.get("inputs", {})

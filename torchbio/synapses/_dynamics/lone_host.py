@@ -1,23 +1,32 @@
+"""Lets a synapse model that was given a shape be used like a layer."""
+
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._core import (
     Component,
     Context,
     MethodCall,
+    Operation,
     Part,
+    Population,
     Shape,
     State,
-    StepValues,
     as_rows,
     as_shape,
+    begin_alone,
+    call_in,
     layer_geometry,
 )
+
+
+class _LoneSteps(Population):
+    def operations(self, point: str, context: Context) -> list[Operation]:
+        return [MethodCall(self.part, "_driven", context)] if point == "step" else []
 
 
 class LoneHost(Component):
@@ -25,6 +34,9 @@ class LoneHost(Component):
 
     It is a child of the model, so that ``to``, checkpoints and ``Unroll`` find it.
     """
+
+    output, targets = "psp", ()
+    _steppable_type = _LoneSteps
 
     def __init__(self, owner: Any, shape: Shape, dt: float | None) -> None:
         label = type(owner).__name__
@@ -44,39 +56,19 @@ class LoneHost(Component):
     def _needs_grad(self) -> bool:
         return any(t.requires_grad for t in (*self._owner.parameters(), *self._owner.buffers()))
 
-    def _advance(self, s: State, spikes: Tensor) -> Any:
-        return self._owner.advance(s[self._owner], spikes)
-
-    # What lets `Unroll` run it in one generated loop, like a layer.
-
-    output, targets = "psp", ()
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self._geometry.shapes["unit"]
 
-    def _route(self, x: Tensor) -> str:
-        return "ext"
-
-    def _stages(self, method: str, context: Context) -> list[MethodCall]:
-        return [MethodCall(self, "_driven", context)] if method == "step" else []
-
     def _driven(self, s: State) -> None:
-        self._advance(s, s.ext)  # type: ignore[arg-type]
+        self._owner.advance(s[self._owner], s.ext)
 
     def _step(self, x: Tensor) -> Tensor:
-        shape, model = self._geometry.shapes["unit"], self._tensor("_dt")
-        spikes, lead = as_rows(self._label, x, shape)
-        batch = len(spikes) if lead else self._demanded_batch() or 1
-        spikes = spikes.to(model.device, model.dtype).expand(batch, *shape)
-        wants_grad = torch.is_grad_enabled() and (spikes.requires_grad or self._needs_grad())
-        self._check_batch(batch)
-        self._begin(batch, wants_grad)
-        frame = self._frame_type(
-            MethodCall(self, "_advance", Context(), "unit"), StepValues(wants_grad)
+        owner, model = self._owner, self._tensor("_dt")
+        spikes, lead = as_rows(self._label, x, self.shape)
+        step_values = begin_alone(self, [spikes], [len(spikes)] if lead else [])
+        rows = spikes.to(model.device, model.dtype).expand(self._geometry.batch, *self.shape)
+        psp = call_in(
+            self, "_advance", lambda s: owner.advance(s[owner], rows).clone(), step_values
         )
-        output = self._advance(State(frame), spikes).clone()
-        frame.commit()
-        self._tensor("_tick").add_(1)
-        result: Tensor = output if lead or batch > 1 else output[0]
-        return result
+        return psp if lead or len(rows) > 1 else psp[0]

@@ -1,6 +1,9 @@
+"""``Projection``: how one is made, and what users can ask of it."""
+
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,48 +12,42 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..._core import (
-    Component,
     Constant,
-    Context,
-    Operation,
+    Lesionable,
+    Part,
     Shape,
     StepValues,
+    Units,
     View,
-    as_rows,
-    as_shape,
+    as_tensor,
+    declared,
+    is_dead,
     optional_part,
+    steppable,
 )
-from ..._numerics.random import derive_seed, new_seed, sample
+from ..._numerics.random import derive_seed, new_seed
 from ..._support.errors import check_choice
 from .._growth import GrowthRule
 from .._parts import RuleContract, SynapseModel, SynapticPart
 from .._patterns.basic import AllToAll, Ends, Pattern, connect
+from .._patterns.connections import Connections
 from .._scaling import NetInputScaling
-from .growing import Growing
+from .._synapse_frame import SynapseFrame
+from .alone import learn_alone, transmit_alone
+from .delays import DelayLine
+from .ends import as_view, check_ends, same_units
+from .geometry import SynapseGeometry
+from .layouts import Dense, Rows
 from .receiver import Receiver
+from .rewiring import Rewirer
+from .wiring import ProjectionWiring
 
 # From this share of all pairs on, a matrix with a mask is faster than compressed rows.
 _DENSE_FROM = 0.3
 _KINDS = {"rule": RuleContract, "synapse": SynapseModel, "growth": GrowthRule}
 
 
-def _as_view(end: Any) -> View:
-    if isinstance(end, View):
-        return end
-    if isinstance(end, Component):
-        return View(end, end._geometry.shapes["unit"])
-    return View(None, as_shape("Projection", end))
-
-
-def _same_units(pre: View, post: View) -> np.ndarray:
-    if pre.layer is None or pre.layer is not post.layer:
-        return np.full(pre.size, -1)
-    receiver = np.full(pre.layer.size, -1)
-    receiver[post._numbers().numpy()] = np.arange(post.size)
-    return receiver[pre._numbers().numpy()]
-
-
-class Projection(Growing):
+class Projection(Lesionable):
     """Synapses from one layer, or view of a layer, to another.
 
     ``Network.connect`` makes one and takes the same arguments. Made directly, a projection maps
@@ -87,6 +84,18 @@ class Projection(Growing):
             weight.
     """
 
+    weight: nn.Parameter
+    delay: Tensor
+    rule: Any
+    synapse: Any
+    growth: Any
+    scaling: Any
+    _geometry: SynapseGeometry
+    _frame_type, _steppable_type, _intact_per = SynapseFrame, ProjectionWiring, "projection"
+    _windows: Any = None
+    _growing: StepValues | None = None  # This is set while the growth rule has its turn.
+    _born_full = False  # If the mask came later, what was saved before then has none.
+
     def __new__(
         cls, sender: Any = None, receiver: Any = None, pattern: Any = None, **_: Any
     ) -> Any:
@@ -112,7 +121,7 @@ class Projection(Growing):
         name: str = "Projection",
         seed: int | None = None,
     ) -> None:
-        pre, post = _as_view(sender), _as_view(receiver)
+        pre, post = as_view(sender), as_view(receiver)
         defaults = {} if post.layer is None else post.layer.projection_defaults(pre.layer)
         pattern = defaults.get("pattern", AllToAll()) if pattern is None else pattern
         if not isinstance(pattern, Pattern):
@@ -122,7 +131,9 @@ class Projection(Growing):
         check_choice(f"{name}: storage", storage, ("auto", "dense", "sparse"))
         targets = ("exc",) if post.layer is None else post.layer.targets
         if not targets:
-            raise ValueError(f"{name}: {post.layer._label} takes no input from projections.")
+            raise ValueError(
+                f"{name}: {declared(post.layer).label} takes no input from projections."
+            )
         target = target or defaults.get("target", targets[0])
         check_choice(f"{name}: target", target, targets)
         rule = optional_part(f"{name}: rule", rule, RuleContract, lambda: None)
@@ -139,19 +150,19 @@ class Projection(Growing):
         if scaling is None and (abs is not None or rel is not None):
             raise ValueError(f"{name}: abs and rel belong to net-input scaling; pass scaling=True.")
         for part in (rule, synapse, growth):
-            _check_ends(name, part, pre, post)
+            check_ends(name, part, pre, post)
 
         seed = new_seed() if seed is None else seed
         rng = np.random.default_rng(derive_seed(seed, "pattern"))
         connections = connect(
-            pattern, Ends(pre.shape, post.shape, rng, _same_units(pre, post)), name
+            pattern, Ends(pre.shape, post.shape, rng, same_units(pre, post)), name
         )
         few = connections is not None and len(connections) < _DENSE_FROM * pre.size * post.size
         sparse = storage == "sparse" or (
             storage == "auto" and (few or growth is not None or "growth" in defaults)
         )
         with torch.device("cpu"):
-            super().__init__(name, pre, post, connections, sparse=sparse)
+            self._make_synapses(name, pre, post, connections, sparse)
         self._target = target
         self._mirrors = bool(defaults.get("mirror"))
         self._peers: list[Projection] = [self]
@@ -164,7 +175,7 @@ class Projection(Growing):
 
         generator = torch.Generator().manual_seed(derive_seed(seed, "values"))
         if weight is None and connections is not None and connections.weight is not None:
-            weight = self._from_list(connections.weight)
+            weight = self._layout.from_list(connections.weight)
         del connections
         self._weights_given = weight is not None
         self.weight = self._drawn(
@@ -172,68 +183,147 @@ class Projection(Growing):
         )
         self.add_constant("delay", self._drawn("delay", delay, generator), minimum=0)
         self.growth = None
-        self._expect_delays_of(growth or defaults.get("growth"))
+        grower = growth or defaults.get("growth")
+        if grower is not None and grower._values.get("delay") is not None:
+            self._rewirer.expect_delay(grower._values["delay"])
         self.scaling, self.synapse, self.rule = scaling, synapse, rule
         if growth is not None:
             self.growth = growth
         for constant, value in (("abs", abs), ("rel", rel)):
             if value is not None:
-                self.scaling._set_constant(constant, value)
+                declared(self.scaling).set(constant, value)
         model = (pre if post.layer is None else post).layer
         if model is not None:
-            self.to(model._tensor("_dt").device)
+            self.to(steppable(model).model.device)
+
+    def _make_synapses(
+        self, label: str, pre: View, post: View, connections: Connections | None, sparse: bool
+    ) -> None:
+        """Start the module, with the tensors that its layout needs."""
+        shape = (post.size, pre.size)
+        if sparse and connections is None:
+            connections = Connections.from_mask(torch.ones(shape, dtype=torch.bool))
+        rows = replace(connections, weight=None) if sparse and connections is not None else None
+        super().__init__(self._make_geometry(label, shape, rows), None)
+        self._geometry.projection = self
+        self._pre, self._post = pre, post
+        self._cache: dict[Any, Any] = {}  # The layout keeps what it derives from connections here.
+        self._listed: list[Any] = [-1, []]  # The rewirer keeps its list of variables here.
+        if (layer := (pre if post.layer is None else post).layer) is not None:
+            self.to(dtype=steppable(layer).model.dtype)
+        self.add_state("weight", learned=True)
+        self._parameters["weight"] = nn.Parameter(self._tensor("weight"), requires_grad=False)
+        del self._buffers["weight"]
+        if rows is not None:
+            self.register_buffer("row_start", rows.row_start)
+            self.register_buffer("receiver_of", rows.receiver_of)
+        elif connections is not None:
+            self.add_state("mask", learned=True, dtype=torch.bool)
+            self._tensor("mask")[connections.receiver_of, connections.sender_of()] = True
+        for name in ("_senders", "_fan_in"):
+            self.add_constant(name, pre.size)
+            self._non_persistent_buffers_set.add(name)
+        self._layout.recount()
+
+    def _make_geometry(self, label: str, shape: Any, rows: Connections | None) -> SynapseGeometry:
+        return SynapseGeometry.of(label, shape, rows)
+
+    @property
+    def _layout(self) -> Any:
+        return Dense(self) if self._geometry.sparse is None else Rows(self)
+
+    @property
+    def _delay_line(self) -> DelayLine:
+        return DelayLine(self)
+
+    @property
+    def _rewirer(self) -> Rewirer:
+        return Rewirer(self)
+
+    @property
+    def _wiring(self) -> ProjectionWiring:
+        return ProjectionWiring(self)
 
     def _drawn(self, name: str, value: Any, generator: torch.Generator) -> Any:
         if isinstance(value, Distribution):
-            return sample(value, tuple(self.weight.shape)[::-1], generator).t()
+            return self._layout.draw(value, generator)
         return value if isinstance(value, nn.Parameter) else self._per_synapse(name, value)
+
+    def _per_synapse(self, name: str, value: Any) -> Tensor:
+        """Bring a value in any of the forms that ``weight`` takes into the shape of the weights."""
+        tensor = as_tensor(f"{self._label}: {name}", value)
+        if tuple(tensor.shape) == self._post.shape + self._pre.shape:
+            tensor = tensor.reshape(self._post.size, self._pre.size)
+        return self._layout.accept(name, tensor)
 
     @property
     def sender(self) -> Any:
         """The sending layer, or the view of it; None for a projection made from shapes."""
-        return self._pre.layer if self._pre._is_whole else self._pre
+        return self._pre.layer if Units(self._pre).is_whole else self._pre
 
     @property
     def receiver(self) -> Any:
         """The receiving layer, or the view of it."""
-        return self._post.layer if self._post._is_whole else self._post
+        return self._post.layer if Units(self._post).is_whole else self._post
 
     @property
     def target(self) -> str:
         return self._target
 
-    def _siblings(self, name: str) -> list[Projection]:
-        place = (self._post.layer, self.target)
-        working = (p for p in self._peers if p is self or not p.lesioned)
-        return [p for p in working if (p._post.layer, p.target) == place and name in p._index()]
+    @property
+    def storage(self) -> str:
+        """``"dense"``: per-synapse tensors are ``[post, pre]``. ``"sparse"``: they are flat."""
+        return self._layout.name
 
-    def _mirror(self, opposite: Projection) -> None:
-        """Take the weights of the opposite projection's synapses between the same two units."""
+    @property
+    def size(self) -> int:
+        """The number of synapses."""
+        return self._layout.count()
 
-        def pairs(projection: Projection, flip: bool) -> Tensor:
-            post, pre = (index.cpu() for index in projection.indices())
-            units = (projection._post._numbers()[post], projection._pre._numbers()[pre])
-            return units[flip] * self._pre.layer.size + units[not flip]  # type: ignore[no-any-return]
+    def indices(self) -> tuple[Tensor, Tensor]:
+        """The flat receiver and sender of each synapse, sender by sender, as sparse storage has them."""
+        return self._layout.indices()
 
-        if self.weight.is_meta:
+    def lesion(self) -> None:
+        """Neither transmit nor learn until ``unlesion``, and leave the net input to the others.
+
+        Signals that are under way are lost. A lesion is part of the ``state_dict``.
+        """
+        self._set_intact(False)
+
+    @property
+    def lesioned(self) -> bool:
+        """Whether the projection, or the whole of either of its layers, is lesioned."""
+        return self._dead or is_dead(self._pre.layer) or is_dead(self._post.layer)
+
+    @property
+    def _learns(self) -> bool:
+        by_synapse = self.synapse is not None and self.synapse._learns
+        return self.rule is not None or self.growth is not None or by_synapse
+
+    def _attach(self, part: Part, path: str) -> Part:
+        is_template = isinstance(part, SynapticPart) and part._is_template
+        return super()._attach(part._unbound_copy() if is_template else part, path)
+
+    def _check_dt(self, dt: float, source: str) -> None:
+        super()._check_dt(dt, source)
+        for part in self._parts():
+            if isinstance(part, SynapticPart):
+                part._check_step(dt)
+
+    def _set_constant(self, name: str, value: Any) -> None:
+        if name not in ("delay", "_dt") or "delay" not in self._variables:
+            super()._set_constant(name, value)
             return
-        full = [p.size == p._pre.layer.size * p._post.layer.size for p in (self, opposite)]
-        full.append(self.storage != "shared")
-        if all(full) and all(
-            view._is_whole for p in (self, opposite) for view in (p._pre, p._post)
-        ):
-            self.set_weight(opposite.dense().T)
-            return
-        theirs, order = pairs(opposite, True).sort()
-        if len(theirs):
-            ours = pairs(self, False)
-            found = torch.searchsorted(theirs, ours).clamp(max=len(theirs) - 1)
-            mirrored = opposite._as_list(opposite.weight.detach()).cpu()[order[found]]
-            own = self._as_list(self.weight.detach()).cpu()
-            self._take_mirrored(torch.where(theirs[found] == ours, mirrored, own))
-
-    def _take_mirrored(self, values: Tensor) -> None:
-        self.set_weight(self._from_list(values))
+        before = self._buffers.get(name)
+        before = None if before is None else before.clone()
+        super()._set_constant(name, value)
+        try:
+            self._delay_line.fit()
+        except ValueError:
+            if before is not None:
+                super()._set_constant(name, before)
+            raise
 
     def _set_other(self, name: str, value: Any) -> None:
         if name not in _KINDS:
@@ -242,11 +332,11 @@ class Projection(Growing):
         part = optional_part(f"{self._label}: {name}", value, _KINDS[name], lambda: None)
         if name == "rule" and isinstance(part, GrowthRule):
             raise TypeError(f"{self._label}: pass {type(part).__name__} as growth=, not as rule=.")
-        _check_ends(self._label, part, self._pre, self._post)
+        check_ends(self._label, part, self._pre, self._post)
         before = getattr(self, name, None)
         super()._set_other(name, part)
         try:
-            self._take_part(name)
+            self._wiring.take_part(name)
         except Exception:
             for inner in getattr(self, name)._parts():
                 inner._geometry = None
@@ -271,7 +361,7 @@ class Projection(Growing):
             super()._set_state(name, tensor)
             if present is not None and tensor.shape != present.shape:
                 self._store(name, torch.where(present, tensor.to(present.device), 0))
-            self._rederive()
+            self._wiring.rederive()
 
     def set_weight(self, weight: Constant) -> None:
         """Set the weights from a number, a ``[post, pre]`` matrix, or one value per synapse.
@@ -282,7 +372,7 @@ class Projection(Growing):
 
     def dense(self, name: str = "weight") -> Tensor:
         """A copy of a synaptic variable as ``[..., post, pre]``, with 0 where there is no synapse."""
-        return self._as_matrix(self._per_synapse_now(name))
+        return self._layout.as_matrix(self._wiring.per_synapse_now(name))
 
     def __getitem__(self, receiver: int) -> Receiver:
         if not -self._post.size <= receiver < self._post.size:
@@ -291,43 +381,40 @@ class Projection(Growing):
             )
         return Receiver(self, receiver % self._post.size)
 
-    def _run(self, operations: list[Operation], step_values: StepValues) -> None:
-        if self._geometry.in_graph and not step_values.wants_grad:
-            self._detach()
-        with torch.set_grad_enabled(step_values.wants_grad):
-            for operation in operations:
-                operation.run(step_values)
+    def has_synapses(self, post: Any, pre: Any) -> Tensor:
+        """For each pair of a flat receiver and a flat sender, whether a synapse joins them."""
+        return self._rewirer.has(post, pre)
 
-    def _start_alone(
-        self, pre: Any, post: Any, *, learning: bool = False
-    ) -> tuple[StepValues, bool]:
-        """Get ready for a call by itself. Also tells whether the input had a batch dimension."""
-        given, sizes = {}, []
-        for side, view, values in (("pre", self._pre, pre), ("post", self._post, post)):
-            named = values if isinstance(values, Mapping) else {"output": values, "signal": values}
-            for name, value in named.items() if values is not None else ():
-                tensor, lead = as_rows(f"{self._label}: {side}", value, view.shape)
-                tensor = tensor.flatten(lead).to(self.weight.device, self.weight.dtype)
-                given[f"{side}.{name}"] = tensor
-                sizes += [len(tensor)] * lead
-            if values is None and view.layer is not None and (side == "pre" or not sizes):
-                sizes += [view.layer._geometry.batch] * (not given)
-        if len(set(sizes)) > 1:
-            raise ValueError(f"{self._label}: the inputs have different batch sizes, {sizes}.")
-        batch = sizes[0] if sizes else 1
-        if not any(v.batched and v.name[0:5] not in ("_seen", "_sums") for _, v in self._members()):
-            self._geometry.running = False  # Without state of its own, any batch size will do.
-        self._check_batch(batch)
-        wanted = any(t.requires_grad for t in given.values()) or self._needs_grad()
-        if pre is None and self._pre.layer is not None:
-            wanted = wanted or self._pre.layer._needs_grad()
-        # A rule adds nothing to a graph, but must leave whole the one that there is.
-        step_values = StepValues(
-            self._geometry.in_graph if learning else wanted and torch.is_grad_enabled()
-        )
-        step_values.given = given
-        self._begin(batch, step_values.wants_grad)
-        return step_values, bool(sizes)
+    def create_synapses(self, post: Any, pre: Any, weight: Any, **values: Any) -> None:
+        """Add synapses. Those that exist keep their state, and signals under way still arrive.
+
+        Args:
+            post: The flat number of each new synapse's receiver. It broadcasts against ``pre``.
+            pre: That of its sender.
+            weight: A number, one value per new synapse, a ``[post, pre]`` matrix, or a
+                ``torch.distributions`` object.
+            **values: Likewise for ``delay``, and for the constants and variables of the rule and the
+                synapse model. A constant that differs between synapses must be given. State starts
+                at its first value.
+
+        Raises:
+            ValueError: If a pair is connected already, or given twice. Nothing is changed then.
+        """
+        self._rewirer.create(post, pre, {"weight": weight, **values})
+
+    def prune_synapses(self, post: Any, pre: Any = None) -> None:
+        """Remove synapses, with their state. What was under way to them is lost.
+
+        Args:
+            post: The flat number of each synapse's receiver. Or, alone, booleans that are true for the
+                synapses to remove: a ``[post, pre]`` matrix, or one per synapse, as in
+                ``projection.weight < 0.1``.
+            pre: The flat number of each synapse's sender. It broadcasts against ``post``.
+
+        Raises:
+            ValueError: If a pair that is given by number has no synapse. Nothing is changed then.
+        """
+        self._rewirer.prune(post, pre)
 
     def forward(self, x: Tensor | None = None) -> Tensor:
         """Transmit for one step, and return what the receivers get.
@@ -335,18 +422,7 @@ class Projection(Growing):
         Args:
             x: The senders' rates or spikes. By default, the sending layer's.
         """
-        step_values, batched = self._start_alone(x, None)
-        context = Context(learn=False)
-        self._run([*self._scale_stages(context), *self._before_cells(context)], step_values)
-        self._run(self._after_cells(context), step_values)
-        self._tensor("_tick").add_(1)
-        self.__dict__["_step_is_open"] = True
-        shape = self._post.shape if self._post.layer is None else self._post.layer.shape
-        key = ("" if self._post.layer is None else self._post.layer._key, self.target)
-        rows = self._geometry.batch // self._geometry.positions
-        output = step_values.inputs.get(key, self.weight.new_zeros(rows, *shape))
-        output = self._post._select(output.flatten(1)).unflatten(1, self._post.shape)
-        return output if batched else output[0]
+        return transmit_alone(self, x)
 
     def learn(
         self,
@@ -364,44 +440,21 @@ class Projection(Growing):
         """
         if self.rule is None and self.growth is None:
             raise ValueError(f"{self._label} has no learning rule; make it with rule=.")
-        with torch.no_grad():
-            step_values, _ = self._start_alone(pre, post, learning=True)
-        calls, clock = self._rule_stages(Context()), self._tensor("_tick")
-        if self._key:  # The clock is the network's.
-            self._run(calls, step_values)
-            return
-        if self._step_is_open:
-            clock.sub_(1)
-        else:
-            calls = self._launch_stages(Context()) + calls
-        self.__dict__["_step_is_open"] = False
-        try:
-            self._run(self._turn("before_step", Context()) + calls, step_values)
-        finally:
-            clock.add_(1)
-        self._run(self._turn("after_step", Context()), step_values)
+        learn_alone(self, pre, post)
 
     def _restart(self) -> None:
         super()._restart()
         self.__dict__["_step_is_open"] = False
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._layout.prepare_load(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        self._layout.recount()
+        self._delay_line.fit()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
     def extra_repr(self) -> str:
         ends = f"{self._pre.shape} -> {self._post.shape}"
         return f"{ends}, target={self.target!r}, storage={self.storage!r}, {super().extra_repr()}"
-
-
-def _check_ends(label: str, part: SynapticPart | None, pre: View, post: View) -> None:
-    if part is None:
-        return
-    kind = type(part).__name__
-    for view, names, events in (
-        (pre, part.reads_pre, ("on_pre", "efficacy")),
-        (post, part.reads_post, ("on_post",)),
-    ):
-        if view.layer is None:
-            continue
-        for name in names:
-            if name not in view.layer._index():
-                raise ValueError(f"{label}: {kind} reads {name}, which {view.layer._label} lacks.")
-        if any(map(part._defines, events)) and view.layer.sends != "spikes":
-            raise ValueError(f"{label}: {kind} needs spikes, but {view.layer._label} sends rates.")

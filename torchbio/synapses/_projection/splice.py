@@ -23,7 +23,7 @@ class Splice:
         self.inserts = inserts
         self.size = count + len(places) if inserts else count - len(places)
         self.places = places + np.arange(len(places)) if inserts else places
-        # Over the longer of the two lists: the synapses that are in both.
+        # This marks, along the longer of the two lists, the synapses that are in both.
         self.common = np.ones(max(count, self.size), bool)
         self.common[self.places] = False
 
@@ -43,8 +43,8 @@ class Splice:
         both = old if new is None else torch.cat([old, new], -1)
         return both.index_select(-1, torch.from_numpy(source).to(old.device))
 
-    def parameter(self, parameter: Tensor, new: Tensor | None) -> None:
-        """In place, since an optimiser may hold it."""
+    def parameter(self, parameter: Tensor, new: Tensor | None) -> Tensor:
+        """Change a parameter and its gradient in place, since an optimiser may hold it."""
         values, gradient = self.tensor(parameter.detach(), new), parameter.grad
         if parameter.requires_grad:
             # Autograd remembers a leaf's shape for as long as a graph lives, unless its type changes.
@@ -52,9 +52,10 @@ class Splice:
         parameter.data = values
         if gradient is not None:
             parameter.grad = self.tensor(gradient, None if new is None else torch.zeros_like(new))
+        return parameter
 
     def connections(self, old: Connections, keys: np.ndarray) -> Connections:
-        """``keys`` are those of the synapses that come or go: ``sender * receivers + receiver``."""
+        """Return the changed index of rows. ``keys`` are those of the synapses that come or go."""
         senders, receivers = np.divmod(keys, old.shape[0])
         edges = np.concatenate([(0,), senders + 1, (old.shape[1] + 1,)])
         earlier = np.arange(len(keys) + 1).repeat(edges[1:] - edges[:-1])

@@ -1,0 +1,165 @@
+"""How a network is run: what its own methods, ``Settle`` and the trainer have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._core import (
+    Context,
+    Operation,
+    Part,
+    RowCursor,
+    Script,
+    begin_together,
+    check_input_finite,
+    declared,
+    step_operations,
+    steppable,
+    usual_batch,
+)
+from .._engine import Control, Runner
+from .._support.ranks import Share
+from ..synapses._projection.wiring import ProjectionWiring
+
+_Built = TypeVar("_Built")
+
+
+class Driver:
+    """A network's companion, whose names would be public on the network itself. It holds no state."""
+
+    def __init__(self, net: Any) -> None:
+        self.net = net
+
+    @property
+    def components(self) -> list[Any]:
+        """The layers and then the projections, in the order in which they act."""
+        return [*self.net.layers.values(), *self.net.projections.values()]
+
+    @property
+    def model(self) -> Tensor:
+        """A tensor with the network's device and floating-point type."""
+        for layer in self.net.layers.values():
+            return steppable(layer).model
+        device, dtype = self.net._placed or (None, None)
+        return torch.empty(0, device=device, dtype=dtype)
+
+    @property
+    def learns(self) -> bool:
+        return any(steppable(component).learns for component in reversed(self.components))
+
+    @property
+    def started(self) -> bool:
+        """Whether a step was taken since the last reset."""
+        return any(steppable(layer).geometry.running for layer in self.net.layers.values())
+
+    @property
+    def batch(self) -> int:
+        """The batch size to use where no input gives one."""
+        return usual_batch(self.components)
+
+    @property
+    def cursors(self) -> dict[Hashable, RowCursor]:
+        return self.net._cursors
+
+    @property
+    def last_share(self) -> Share | None:
+        """This process's rows in the latest trial that ran on several processes."""
+        return self.net._last_share
+
+    @last_share.setter
+    def last_share(self, share: Share | None) -> None:
+        self.net._last_share = share
+
+    @property
+    def runner(self) -> Runner:
+        net = self.net
+        if net._runner_cache is None:
+            if not net.layers:
+                raise ValueError("The network has no layers; add some with net.add.")
+            wirings = [ProjectionWiring(projection) for projection in net.projections.values()]
+            fed = frozenset((w.destination, target) for w in wirings for target in w.targets)
+            net._runner_cache = Runner(self.components, fed, compile=net._compile)
+        return net._runner_cache
+
+    def match(self, key: object) -> str | None:
+        """Name the layer that a key of the data stands for, in any letter case."""
+        if key in self.net.layers:
+            return str(key)
+        folded = key.casefold() if isinstance(key, str) else None
+        found = [name for name in self.net.layers if name.casefold() == folded]
+        if len(found) > 1:
+            raise ValueError(
+                f"{key!r} could name any of the layers {found}; match its letter case."
+            )
+        return found[0] if found else None
+
+    def cursor(self, kind: str, name: str) -> RowCursor:
+        """Return the cursor over a layer's ``"input"`` or ``"answer"``. Kept scripts refer to it."""
+        if (kind, name) not in self.cursors:
+            self.cursors[kind, name] = RowCursor()
+        return self.cursors[kind, name]
+
+    @contextmanager
+    def mounted(self, rows: Mapping[str, Tensor]) -> Iterator[None]:
+        """Put each layer's input under its cursor for the length of a run."""
+        for name, tensor in rows.items():
+            if tensor.device.type == "cpu":  # Elsewhere, looking would stall the device.
+                check_input_finite(name, tensor)
+            self.cursor("input", name).mount(tensor)
+        try:
+            yield
+        finally:
+            for name in rows:
+                self.cursor("input", name).mount(None)
+
+    def rewarded(self) -> list[Part]:
+        """List the parts that declare carried state named ``reward``."""
+        members = (m for component in self.components for m in steppable(component).members())
+        return [part for part, v in members if (v.name, v.kind) == ("reward", "carried")]
+
+    def set_reward(self, reward: Tensor) -> None:
+        for part in map(declared, self.rewarded()):
+            spare = part.tensor("reward").dim() - 1
+            part.set("reward", reward.reshape(-1, *[1] * spare) if reward.dim() else reward)
+
+    def share(self, share: Share | None) -> None:
+        """Say which rows of a larger batch, spread over several processes, this network has."""
+        for component in map(declared, self.components):
+            if component.geometry.share != share:
+                component.geometry.share = share
+                each = getattr(component.geometry, "positions", 1)  # A shared kernel has more rows.
+                component.tensor("_first_row").fill_(0 if share is None else share.first * each)
+
+    def wants_grad(self, rows: Mapping[str, Tensor]) -> bool:
+        if not torch.is_grad_enabled() or any(tensor.requires_grad for tensor in rows.values()):
+            return torch.is_grad_enabled()
+        if torch.compiler.is_compiling():
+            return any(
+                t.requires_grad for c in self.components for t in (*c.parameters(), *c.buffers())
+            )
+        return self.runner.needs_grad()
+
+    def begin(self, batch: int, wants_grad: bool) -> None:
+        begin_together(self.components, batch, wants_grad)
+
+    def step(self, context: Context) -> list[Operation]:
+        """List the operations of one step, with the samples of the network's recorders."""
+        samples = [sample for recorder in self.net._recorders for sample in recorder._samples]
+        return step_operations(self.components, context, samples)
+
+    def script(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Return what ``build`` gives. It is kept under ``key`` until the network changes."""
+        return self.runner.script(key, build)
+
+    def execute(self, script: Script, passes: int, wants_grad: bool, control: Control) -> None:
+        self.net.engine_used = self.runner.run(script, passes, self.net.engine, wants_grad, control)
+
+    def end_run(self) -> None:
+        """Let the recorders that stream to a folder write out what they hold."""
+        for recorder in self.net._recorders:
+            recorder._end_run()
