@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._core import Constant, State
-from ._bounded import BoundedRule, Modulated
+from ._bounded import Modulated
+from ._traces import SpikeTraces
 from ._update import SoftBounds
 
 
-class STDP(BoundedRule):
+class STDP(SpikeTraces):
     r"""Spike-timing-dependent plasticity, over all pairs of spikes (Song, Miller and Abbott, 2000).
 
     Each spike adds 1 to the trace on its side: ``pre_trace``, :math:`x`, which decays with
@@ -40,8 +41,6 @@ class STDP(BoundedRule):
     a_plus: Tensor
     a_minus: Tensor
     w_max: Tensor
-    # A trace that a sender's or receiver's synapses share decays in each step. One that has to be
-    # kept per synapse is only touched at spikes.
     _traces: ClassVar[dict[str, tuple[str, str]]] = {
         "pre_trace": ("arrival", "tau_plus"),
         "post_trace": ("post", "tau_minus"),
@@ -64,8 +63,7 @@ class STDP(BoundedRule):
         self.add_constant("a_minus", a_minus)
         self.add_constant("tau_plus", tau_plus, positive=True)
         self.add_constant("tau_minus", tau_minus, positive=True)
-        for name, (side, tau) in self._traces.items():
-            self.add_shared_state(name, per=side, reads=(tau,))
+        self._declare_traces()
 
     def depression(self, s: State) -> Tensor:
         """The fall at the spikes that arrive. The sender's traces do not hold them yet."""
@@ -84,39 +82,11 @@ class STDP(BoundedRule):
 
     def on_pre(self, s: State) -> None:
         self.pair(s, -self.depression(s))
-        for name, _ in self._kept("synapse", "arrival"):
-            s[name] = s[name] + s.arrived
-
-    def step_pre(self, s: State) -> None:
-        for name, tau in self._kept("pre"):
-            s[name] = (s[name] + s.arrived) * torch.exp(-s.dt / s[tau])
-
-    def step_post(self, s: State) -> None:
-        for name, tau in self._kept("post"):
-            s[name] = s[name] * torch.exp(-s.dt / s[tau]) + s.post.signal
+        self._count_arrivals(s)
 
     def on_post(self, s: State) -> None:
-        for name, _ in self._kept("synapse", "post"):
-            s[name] = s[name] + s.post.signal
+        self._count_spikes(s)
         self.pair(s, self.potentiation(s))
-
-    def relax(self, s: State, elapsed: Tensor) -> None:
-        for name, tau in self._kept("synapse"):
-            s[name] = s[name] * torch.exp(-elapsed / s[tau])
-
-    def _kept(self, per: str, side: str | None = None) -> list[tuple[str, str]]:
-        """The traces that are kept in one way, with the names of their time constants."""
-        return [
-            (name, tau)
-            for name, (own, tau) in self._traces.items()
-            if name in self._variables and self._variables[name].per == per and side in (None, own)
-        ]
-
-    def _defines(self, method: str) -> bool:
-        per = {"step_pre": "pre", "step_post": "post", "relax": "synapse"}.get(method)
-        if per is not None and getattr(type(self), method) is getattr(STDP, method):
-            return bool(self._kept(per))
-        return super()._defines(method)
 
     def _needs_range(self) -> str:
         return "the amplitudes are shares of the largest weight"

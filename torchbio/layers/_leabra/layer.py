@@ -1,7 +1,9 @@
+"""The layer of Leabra: point neurons whose inhibition is computed, not wired."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -297,24 +299,41 @@ class LeabraLayer(Biased):
         s.sent = self.membrane.signal(s[self.membrane])
 
     def step(self, s: State) -> None:
-        dt, membrane = s.dt * self.integ, s[self.membrane]
+        dt = s.dt * self.integ
+        self._excite(s, dt)
+        self._inhibit(s, dt)
+        clamped = self._activate(s, dt)
+        self._track_activity(s, dt, clamped)
+
+    def _excite(self, s: State, dt: Tensor) -> None:
+        """Move the excitatory conductance toward the net input."""
         s.ge = torch.lerp(s.ge, self.net_input(s), dt / self.ge_tau)
-        if "intact" in s:
+        if "intact" in s:  # A lesioned unit must not drive the inhibition.
             s.ge = torch.where(s.intact, s.ge, 0.0)
-        gi = [part.conductance(s[part], s.ge) for part in self._inhibitions()]
-        s.gi = torch.maximum(*gi) if len(gi) == 2 else gi[0] if gi else 0.0
+
+    def _inhibit(self, s: State, dt: Tensor) -> None:
+        """Take the larger of the layer's and the pool's inhibition, and add that of interneurons."""
+        pooled = [part.conductance(s[part], s.ge) for part in self._inhibitions()]
+        s.gi = reduce(torch.maximum, pooled) if pooled else 0.0
         if s.receives("inh"):
             s.gi_syn = torch.lerp(s.gi_syn, s.input("inh"), dt / self.ge_tau).clamp(min=0)
             s.gi = s.gi + s.gi_syn
-        held = self._impose(s)
-        if held:
-            self.membrane.follow(membrane)
+
+    def _activate(self, s: State, dt: Tensor) -> bool:
+        """Advance the membrane and the activation, and tell whether a clamp has set them instead."""
+        clamped = self._impose(s)
+        if clamped:
+            self.membrane.follow(s[self.membrane])
         else:
-            self.membrane.integrate(membrane, self._channels(s, dt))
+            self.membrane.integrate(s[self.membrane], self._channels(s, dt))
         if "intact" in s:
             self._silence(s)
-        rate = self.membrane.rate(membrane)
-        if self.adaptation is not None and not held:
+        return clamped
+
+    def _track_activity(self, s: State, dt: Tensor, clamped: bool) -> None:
+        """Show the new activity to adaptation, depression, the running averages and the inhibition."""
+        rate = self.membrane.rate(s[self.membrane])
+        if self.adaptation is not None and not clamped:
             self.adaptation.update(s[self.adaptation], dt, rate)
         if self.short_term is not None:
             self.short_term.update(s[self.short_term], dt)

@@ -1,3 +1,5 @@
+"""The adaptive exponential integrate-and-fire cell, and the firing patterns that it can show."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -32,10 +34,12 @@ class ExponentialOnset(SpikingLayer):
     default_dt, surrogate_width = 0.1, 20.0
 
     def _upswing(self, s: State, v: Tensor, threshold: Tensor, slope: Tensor) -> Tensor:
+        """Compute ``slope * exp((v - threshold) / slope)``, which is 0 for a slope of 0."""
         exponent = (v - self._raised(s, threshold)) / torch.where(slope > 0, slope, 1.0)
         return slope * torch.exp(exponent.clamp(max=_LARGEST_EXPONENT))
 
     def _above_peak(self, s: State, threshold: Tensor, slope: Tensor, peak: Tensor) -> Tensor:
+        """Compute ``v - peak``. With a slope of 0 there is no upswing, so the threshold counts."""
         return s.v - torch.where(slope > 0, peak, self._raised(s, threshold))
 
     def _raised(self, s: State, threshold: Tensor) -> Tensor:
@@ -104,6 +108,19 @@ class AdEx(ExponentialOnset):
         self.add_state("v", "v_rest")
         self.add_state("w")
 
+    def derivatives(self, s: State, current: Tensor) -> dict[str, Tensor]:
+        v = s.v.clamp(max=self.peak)  # A method's trial step may overshoot without bound.
+        upswing = self._upswing(s, v, self.threshold, self.delta_t)
+        dv = (self.g_leak * (self.v_rest - v + upswing) + current - s.w) / self.c_m
+        dw = (self.a * (v - self.v_rest) - s.w) / self.tau_w
+        return {"v": dv, "w": dw}
+
+    def spike_condition(self, s: State) -> Tensor:
+        return self._above_peak(s, self.threshold, self.delta_t, self.peak)
+
+    def on_spike(self, s: State) -> dict[str, Tensor]:
+        return {"v": self.reset, "w": s.w + self.b}
+
     @classmethod
     def preset(cls, shape: Shape, name: str | Sequence[str], **changes: Any) -> Self:
         """Cells with a firing pattern of Naud et al. (2008).
@@ -120,17 +137,3 @@ class AdEx(ExponentialOnset):
 
     def default_inputs(self) -> dict[str, InputShape]:
         return conductances()
-
-    def derivatives(self, s: State, current: Tensor) -> dict[str, Tensor]:
-        v = s.v.clamp(max=self.peak)  # A method's trial step may overshoot without bound.
-        upswing = self._upswing(s, v, self.threshold, self.delta_t)
-        return {
-            "v": (self.g_leak * (self.v_rest - v + upswing) + current - s.w) / self.c_m,
-            "w": (self.a * (v - self.v_rest) - s.w) / self.tau_w,
-        }
-
-    def spike_condition(self, s: State) -> Tensor:
-        return self._above_peak(s, self.threshold, self.delta_t, self.peak)
-
-    def on_spike(self, s: State) -> dict[str, Tensor]:
-        return {"v": self.reset, "w": s.w + self.b}

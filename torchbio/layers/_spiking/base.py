@@ -139,35 +139,54 @@ class SpikingLayer(Spikes, Cell):
         return distance if self.intrinsic is None else distance - s[self.intrinsic].theta
 
     def step(self, s: State) -> None:
-        taught, refractory = self._is_taught(s), "refractory_left" in self._variables
-        ready = None if overrides(self, SpikingLayer, "on_spike") else self._distance(s) <= 0
-        moving = {}
-        if refractory:
-            free = s.refractory_left <= 0
-            ready = free if ready is None else ready & free
-            moving = dict.fromkeys((self.hold,) if isinstance(self.hold, str) else self.hold, free)
-        self._advance(s, None if taught else s.ext, moving)
+        free = s.refractory_left <= 0 if "refractory_left" in self._variables else None
+        ready = self._ready_to_fire(s, free)
+        self._integrate_inputs(s, free)
+        spike, fired, resets = self._detect_spikes(s, ready)
+        self._apply_reset(s, spike, resets)
+        self._count_refractory_steps(s, fired)
+        self._fire(s, spike)
+        if self.intrinsic is not None:
+            self.intrinsic.update(s[self.intrinsic], spike - self.intrinsic.target * s.dt / 1000.0)
 
+    def _ready_to_fire(self, s: State, free: Tensor | None) -> Tensor | None:
+        """Tell which cells may fire, or None if all may. Without a reset, they must start below."""
+        if overrides(self, SpikingLayer, "on_spike"):
+            return free
+        below = self._distance(s) <= 0
+        return below if free is None else below & free
+
+    def _integrate_inputs(self, s: State, free: Tensor | None) -> None:
+        """Advance the equations. The variables in ``hold`` move only in the cells that are free."""
+        held = (self.hold,) if isinstance(self.hold, str) else self.hold
+        moving = {} if free is None else dict.fromkeys(held, free)
+        self._advance(s, None if self._is_taught(s) else s.ext, moving)
+
+    def _detect_spikes(self, s: State, ready: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the spikes as numbers with a surrogate gradient, as booleans, and whom to reset."""
         distance = self._distance(s)
         crossed = distance > 0 if ready is None else (distance > 0) & ready
-        fired = self._on_cue(s) if taught else crossed
-        # A taught cell's own spikes are silent, but reset it: its potential must not run away.
-        resets = fired | crossed if taught else fired
-        spike = fired.to(distance.dtype)
-        if distance.requires_grad and not taught:
+        if self._is_taught(s):
+            # A taught cell's own spikes are silent, but reset it: its potential must not run away.
+            fired = self._on_cue(s)
+            return fired.to(distance.dtype), fired, fired | crossed
+        spike = crossed.to(distance.dtype)
+        if distance.requires_grad:
             smooth = self.surrogate(distance)
             spike = straight_through(spike, smooth if ready is None else smooth * ready)
+        return spike, crossed, crossed
+
+    def _apply_reset(self, s: State, spike: Tensor, resets: Tensor) -> None:
         for name, value in self.on_spike(s).items():
             after = torch.where(resets, value, s[name])
             if spike.requires_grad and not self.detach_reset:
                 after = straight_through(after, s[name] + spike * (value - s[name]))
             s[name] = after
-        if refractory:
+
+    def _count_refractory_steps(self, s: State, fired: Tensor) -> None:
+        if "refractory_left" in self._variables:
             waiting = (s.refractory_left - 1).clamp(min=0)
             s.refractory_left = torch.where(fired, s.steps(self.refractory), waiting)
-        self._fire(s, spike)
-        if self.intrinsic is not None:
-            self.intrinsic.update(s[self.intrinsic], spike - self.intrinsic.target * s.dt / 1000.0)
 
     def _on_cue(self, s: State) -> Tensor:
         rate = self.teaching_rate * s.ext

@@ -1,3 +1,5 @@
+"""The leaky integrate-and-fire cell, dimensionless and in biophysical units."""
+
 from __future__ import annotations
 
 from typing import Any, Literal
@@ -46,6 +48,17 @@ class LIF(SpikingLayer):
         self.add_constant("gain", gain)
         self._declare_potentials(threshold, reset, v_rest)
 
+    def derivatives(self, s: State, current: Tensor) -> dict[str, Tensor]:
+        return {"v": (self.v_rest - s.v + self.gain * current) / self.tau}
+
+    def spike_condition(self, s: State) -> Tensor:
+        return s.v - self.threshold
+
+    def on_spike(self, s: State) -> dict[str, Tensor]:
+        if "reset" in self._variables:
+            return {"v": self.reset}
+        return {"v": s.v - (self.threshold - self.v_rest)}  # This is reset="subtract".
+
     def _declare_potentials(self, threshold: Constant, reset: Any, v_rest: Constant) -> None:
         self.add_constant("threshold", threshold)
         self.add_constant("v_rest", v_rest)
@@ -79,17 +92,6 @@ class LIF(SpikingLayer):
         """
         potentials = {"threshold": threshold, "reset": reset, "v_rest": v_rest}
         return BiophysicalLIF(shape, c_m, g_leak, potentials, **options)
-
-    def derivatives(self, s: State, current: Tensor) -> dict[str, Tensor]:
-        return {"v": (self.v_rest - s.v + self.gain * current) / self.tau}
-
-    def spike_condition(self, s: State) -> Tensor:
-        return s.v - self.threshold
-
-    def on_spike(self, s: State) -> dict[str, Tensor]:
-        if "reset" in self._variables:
-            return {"v": self.reset}
-        return {"v": s.v - (self.threshold - self.v_rest)}
 
 
 class BiophysicalLIF(LIF):

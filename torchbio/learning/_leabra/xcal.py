@@ -1,3 +1,5 @@
+"""XCAL, and the update of the weights that all of Leabra's rules share."""
+
 from __future__ import annotations
 
 import warnings
@@ -93,15 +95,28 @@ class LeabraRule(Rule):
             self.balance.count(s[self.balance])
 
     def learn(self, s: State) -> None:
-        change, rate = self.raw_change(s), self.lr
+        change = self._scale_and_smooth(s, self.raw_change(s))
+        change = self._spare_lesioned(s, change)
+        self._change_weights(s, change)
+
+    def _scale_and_smooth(self, s: State, change: Tensor) -> Tensor:
+        """Apply normalisation, momentum and the learning rate. The first two see the raw change."""
+        rate = self.lr
         if self.normalisation is not None:
             rate = rate * self.normalisation.factor(s[self.normalisation], change)
         if self.momentum is not None:
             change = self.momentum.smooth(s[self.momentum], change)
-        change = rate * change
+        return rate * change
+
+    def _spare_lesioned(self, s: State, change: Tensor) -> Tensor:
+        """Keep a lesioned unit's weights as they are, which momentum would go on changing."""
         for end in (s.pre, s.post):
-            if "intact" in end:  # Momentum would go on changing a lesioned unit's weights.
+            if "intact" in end:
                 change = torch.where(end.intact, change, 0.0)
+        return change
+
+    def _change_weights(self, s: State, change: Tensor) -> None:
+        """Balance and bound a change, add it to the linear weight, and enhance the contrast."""
         moves = change != 0
         if self.balance is not None:
             change = self.balance.weigh(s[self.balance], change)
@@ -213,6 +228,24 @@ class XCAL(LeabraRule):
     def preset(self) -> str:
         return self._preset
 
+    def check_mark(self, x: Tensor, threshold: Tensor) -> Tensor:
+        """The function :math:`f`."""
+        change = torch.where(x > self.d_rev * threshold, x - threshold, x * (1 - 1 / self.d_rev))
+        return torch.where(x < self.d_thr, 0.0, change)
+
+    def term(self, s: State) -> Tensor:
+        x, y = s.pre, s.post
+        short, medium = x.avg_s_lrn * y.avg_s_lrn, x.avg_m * y.avg_m
+        error_driven = self.check_mark(short, medium)  # The outcome, against the expectation.
+        hebbian = self.check_mark(short, y.avg_l)  # The outcome, against the long-term activity.
+        bcm = self.bcm * y.avg_l_lrn if self.adaptive_bcm else self.bcm
+        return self.error * error_driven + bcm * hebbian
+
+    def learn(self, s: State) -> None:
+        if self.fast_weights is None:  # They must go on settling while the sender is quiet.
+            s.only_where((s.pre.avg_s >= self.quiet_below) | (s.pre.avg_m >= self.quiet_below))
+        super().learn(s)
+
     def attached(self, projection: Any) -> None:
         for layer in (wiring(projection).post.layer, wiring(projection).pre.layer):
             preset = getattr(layer, "preset", self.preset)
@@ -224,19 +257,3 @@ class XCAL(LeabraRule):
                     stacklevel=callers_level(),
                 )
                 return
-
-    def check_mark(self, x: Tensor, threshold: Tensor) -> Tensor:
-        """The function :math:`f`."""
-        change = torch.where(x > self.d_rev * threshold, x - threshold, x * (1 - 1 / self.d_rev))
-        return torch.where(x < self.d_thr, 0.0, change)
-
-    def term(self, s: State) -> Tensor:
-        short = s.pre.avg_s_lrn * s.post.avg_s_lrn
-        share = self.bcm * s.post.avg_l_lrn if self.adaptive_bcm else self.bcm
-        error_driven = self.check_mark(short, s.pre.avg_m * s.post.avg_m)
-        return self.error * error_driven + share * self.check_mark(short, s.post.avg_l)
-
-    def learn(self, s: State) -> None:
-        if self.fast_weights is None:  # They must go on settling while the sender is quiet.
-            s.only_where((s.pre.avg_s >= self.quiet_below) | (s.pre.avg_m >= self.quiet_below))
-        super().learn(s)
