@@ -1,9 +1,11 @@
 """The GPU's path, as far as a CPU can show it: whole graphs, fixed addresses, no recompiling."""
 
 import functools
+import shutil
 
 import pytest
 import torch
+import torch._inductor.compile_fx
 from torch import nn
 
 import torchbio as bio
@@ -70,6 +72,30 @@ def test_later_trials_and_other_constants_compile_nothing(graphs):
     net["output"].inhibition.gi = 1.5
     trainer.fit(data)
     assert (len(graphs), net.engine_used, len(record)) == (2, "torch", 8 * 12)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
+def test_a_step_that_inductor_compiled_gives_the_eager_numbers(device, monkeypatch):
+    compiled, real = [], torch._inductor.compile_fx.compile_fx
+
+    def counted(*args, **options):
+        compiled.append(args[0])
+        return real(*args, **options)
+
+    def run(**options):
+        net = bio.Network(seed=1, **options).to(device, torch.float64)
+        net.add("input", LIF(4, role="input"))
+        net.add("cells", LIF(3, refractory=2.0))
+        net.connect("input", "cells", weight=0.4, delay=3.0, rule=bio.learning.STDP())
+        net.run(30.0, torch.linspace(0.2, 0.9, 8).reshape(2, 4))
+        return visible_state(net)
+
+    monkeypatch.setattr(torch._inductor.compile_fx, "compile_fx", counted)
+    torch.compiler.reset()
+    found, expected = run(compile=True), run(engine="torch")
+    torch.compiler.reset()
+    assert compiled and (expected["projections.input->cells.weight"] != 0.4).all()
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-12)
 
 
 def test_modules_compile_whole_with_gradients(graphs):

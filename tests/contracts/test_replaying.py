@@ -56,22 +56,23 @@ def test_a_replay_changes_no_bit(name, both_ways, device):
     assert shortened or grows(case.build())
 
 
-@pytest.mark.parametrize("name", list(CASES)[::4])
+# A step in which synapses come and go is never replayed, so there would be nothing to compare.
+@pytest.mark.parametrize("name", [n for n in list(CASES)[::4] if not grows(CASES[n].build())])
 def test_a_replay_gives_the_same_gradients(name, both_ways):
     case = CASES[name]
 
     def run():
         net = case.build("torch")
-        net.requires_grad_(not grows(net))
+        net.requires_grad_()
         inputs = {key: x.requires_grad_() for key, x in case.inputs(net, 2).items()}
         net.run(12 * case.dt, inputs, batch_size=2)
         total = sum(
             x.sum() for _, x in net.named_buffers(remove_duplicate=False) if x.requires_grad
         )
-        if isinstance(total, torch.Tensor):
-            total.backward()
+        total.backward()
         return visible_state(net), [x.grad for x in (*inputs.values(), *net.parameters())]
 
-    as_is, replayed, _ = both_ways(run)
+    as_is, replayed, shortened = both_ways(run)
+    assert shortened and any(grad is not None and grad.any() for grad in as_is[1])
     torch.testing.assert_close(replayed[0], as_is[0], rtol=0, atol=0)
     torch.testing.assert_close(replayed[1], as_is[1], rtol=1e-9, atol=1e-12, equal_nan=True)

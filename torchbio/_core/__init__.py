@@ -1,5 +1,9 @@
 """Defines parts, their state, and the scripts that engines run."""
 
+# Other packages import only what is listed here.
+# mypy: implicit-reexport
+# ruff: noqa: F401
+
 from .alone import begin_alone, call_alone, call_in, host_of, make_host, run_alone
 from .component import (
     Component,
@@ -40,7 +44,7 @@ from .script import (
     StepValues,
     Store,
 )
-from .snapshot import borrowed, capture, in_mode, restore
+from .snapshot import borrowed, capture, hosts_for, in_mode, restore
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .torch_frame import Row, TorchFrame
@@ -55,76 +59,3 @@ from .variables import (
     layer_geometry,
 )
 from .view import Units, View
-
-__all__ = [
-    "NEUTRAL",
-    "STEP",
-    "SYNAPSE_GROUPS",
-    "Advance",
-    "Block",
-    "Component",
-    "Constant",
-    "Context",
-    "Declared",
-    "Forget",
-    "Frame",
-    "Geometry",
-    "HaltAtSpike",
-    "Learn",
-    "Lesionable",
-    "MakeRoom",
-    "MethodCall",
-    "Operation",
-    "Part",
-    "Population",
-    "Rederive",
-    "Restructure",
-    "Row",
-    "RowCursor",
-    "Sample",
-    "Script",
-    "Shape",
-    "State",
-    "StepValues",
-    "Steppable",
-    "Store",
-    "Tick",
-    "TorchFrame",
-    "Transmit",
-    "Units",
-    "Variable",
-    "View",
-    "Wiring",
-    "as_rows",
-    "as_shape",
-    "as_tensor",
-    "begin_alone",
-    "begin_together",
-    "borrowed",
-    "broadcasts_to",
-    "call_alone",
-    "call_in",
-    "capture",
-    "check_input_finite",
-    "check_restart",
-    "components_in",
-    "declared",
-    "detach_state",
-    "frame_of",
-    "host_of",
-    "in_mode",
-    "is_dead",
-    "layer_geometry",
-    "living_mean",
-    "make_host",
-    "optional_part",
-    "overrides",
-    "reset_state",
-    "restore",
-    "run_alone",
-    "step_operations",
-    "steppable",
-    "straight_through",
-    "usual_batch",
-    "wiring",
-]

@@ -87,7 +87,7 @@ class _OwnHost(Component):
     _steppable_type = _Idle  # It does nothing but what `call_in` asks of it.
 
     def __init__(self, part: Part, name: str, like: Tensor) -> None:
-        super().__init__(layer_geometry(type(part).__name__, tuple(like.shape[1:])), None)
+        super().__init__(layer_geometry(type(part).__name__, tuple(like.shape)), None)
         self.to(like.device, like.dtype).train(part.training)
         part._geometry = None
         self.add_module(name, self._attach(part, name + "."))
@@ -103,7 +103,7 @@ def host_of(part: Part) -> Any:
 
 
 def make_host(part: Part, name: str, like: Tensor) -> Component:
-    """Give a part a new host, which holds it as ``name`` and takes tensors such as ``like``."""
+    """Give a part a new host, which holds it as ``name``. ``like`` is one input, or a rule's weights."""
     host = part.__dict__["_own_host"] = (part._host_maker or _OwnHost)(part, name, like)
     return host
 
@@ -122,7 +122,7 @@ def call_alone(
                 f"{type(part).__name__}: the input's shape changed from "
                 f"{host._geometry.shapes['unit']} to {shape}. Call torchbio.reset_state first."
             )
-        host = make_host(part, name, x)
+        host = make_host(part, name, x.new_empty(shape))
     if (host._model().device, host._model().dtype) != (x.device, x.dtype):
         host.to(x.device, x.dtype)
     if dt is not None and dt != host._chosen_dt:

@@ -233,14 +233,17 @@ def usual_batch(components: Sequence[Component]) -> int:
     return 1
 
 
-def components_in(module: nn.Module) -> list[Component]:
-    """List the layers and projections in a module, with those that its lone parts made for themselves."""
+def named_components(module: nn.Module) -> dict[str, Component]:
+    """Find a module's layers and projections, and each lone part's host under that part's name."""
     if not isinstance(module, nn.Module):
         raise TypeError(f"expected an nn.Module, not {type(module).__name__}.")
-    found = (
-        m if isinstance(m, Component) else m.__dict__.get("_own_host") for m in module.modules()
-    )
-    return [component for component in found if component is not None]
+    modules = module.named_modules()
+    found = {n: m if isinstance(m, Component) else m.__dict__.get("_own_host") for n, m in modules}
+    return {name: c for name, c in found.items() if c is not None and c._geometry is not None}
+
+
+def components_in(module: nn.Module) -> list[Component]:
+    return list(named_components(module).values())
 
 
 def reset_state(module: nn.Module) -> None:

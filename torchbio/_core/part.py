@@ -134,7 +134,9 @@ class Part(Stored, metaclass=Sealing):
             memo[id(part._geometry)] = None
             memo[id(part._sharers)] = part._sharers
             memo.update({id(part._tensor(n)): None for n in part._state_names()})
+        memo[id(self.__dict__.get("_own_host"))] = None
         twin = copy.deepcopy(self, memo)
+        twin.__dict__.pop("_own_host", None)
         for old, new in zip(self._parts(), twin._parts(), strict=True):
             old._sharers.extend([new] if old._sharers else [old, new])
         return twin

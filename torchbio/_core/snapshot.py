@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 
-from .component import Component
+from .alone import make_host
+from .component import Component, named_components
+from .interfaces import steppable
 from .part import Part
 from .variables import Variable
-
-
-def _named_components(module: nn.Module) -> dict[str, Component]:
-    return {
-        name: component
-        for name, component in module.named_modules()
-        if isinstance(component, Component)
-    }
 
 
 def _carried(component: Component) -> dict[str, tuple[Part, Variable]]:
@@ -26,52 +22,93 @@ def _carried(component: Component) -> dict[str, tuple[Part, Variable]]:
 
 
 def capture(module: nn.Module) -> dict[str, Any]:
-    """A copy, as tensors and plain values."""
-    for component in _named_components(module).values():
-        if not component._geometry.running:
-            component._resize(component._demanded_batch() or component._geometry.batch)
-    return {
-        name: {
-            "batch": component._geometry.batch,
-            "running": component._geometry.running,
-            "rows_set": "state" in component._geometry.demands,
+    """Copy the carried state, as tensors and plain values."""
+    snapshot: dict[str, Any] = {}
+    modules: dict[str, Any] = dict(module.named_modules())
+    for name, component in named_components(module).items():
+        geometry, carried = component._geometry, _carried(component)
+        if not geometry.running:
+            component._resize(component._demanded_batch() or geometry.batch)
+        snapshot[name] = {
+            "batch": geometry.batch,
+            "running": geometry.running,
+            "rows_set": "state" in geometry.demands,
             "dt": component.dt,
-            "state": {
-                key: p._tensor(v.name).detach().clone()
-                for key, (p, v) in _carried(component).items()
-            },
+            "state": {key: p._tensor(v.name).detach().clone() for key, (p, v) in carried.items()},
         }
-        for name, component in _named_components(module).items()
-    }
+        if component is not modules[name]:
+            zeros = component._model().new_zeros(geometry.shapes[geometry.finest])
+            like: Any = component._parameters.get("weight", zeros)
+            snapshot[name]["host"] = {
+                "name": modules[name]._path[:-1],
+                "like": like.detach().clone(),
+            }
+    return snapshot
 
 
-def restore(module: nn.Module, snapshot: dict[str, Any]) -> None:
-    """Private variables that a snapshot lacks start anew; they hold nothing that cannot be rebuilt."""
-    components = _named_components(module)
-    if set(components) != set(snapshot):
+def restore(module: nn.Module, snapshot: dict[str, Any], *, strict: bool = True) -> None:
+    """Put back what ``capture`` gave. A lone part that the snapshot does not mention restarts.
+
+    Without ``strict``, so does any variable that it lacks. That serves to undo a change which has
+    added state, such as a ring for longer delays.
+    """
+    components, modules = named_components(module), dict(module.named_modules())
+    required = {name for name, component in components.items() if component is modules[name]}
+    if not required <= set(snapshot) <= set(components):
         raise ValueError(f"it holds the state of {sorted(snapshot)}, not of {sorted(components)}")
     for name, component in components.items():
-        saved, geometry = snapshot[name], component._geometry
-        if saved["dt"] != component.dt:
-            raise ValueError(
-                f"{component._label} has dt={component.dt:g}, but was saved with {saved['dt']:g}"
-            )
         component._restart()
+        if (saved := snapshot.get(name)) is None:
+            continue
+        if strict:
+            _check_fit(component, saved)
         component._resize(saved["batch"])
-        geometry.running = saved["running"]
+        component._geometry.running = saved["running"]
         if saved["rows_set"]:
-            geometry.demands["state"] = saved["batch"]
+            component._geometry.demands["state"] = saved["batch"]
         for key, (part, variable) in _carried(component).items():
-            value = saved["state"].get(key)
-            if value is None and not variable.name.startswith("_"):
-                raise ValueError(f"it lacks {component._label}.{key}")
-            if value is not None:
-                part._restore(variable.name, value)
+            if key in saved["state"]:
+                part._restore(variable.name, saved["state"][key])
+
+
+def _check_fit(component: Component, saved: dict[str, Any]) -> None:
+    """Refuse saved state from which a run would not go on as it would have."""
+    label, state, carried = component._label, saved["state"], _carried(component)
+    if saved["dt"] != component.dt:
+        raise ValueError(f"{label} has dt={component.dt:g}, but was saved with {saved['dt']:g}")
+    spare = steppable(component).rebuildable()
+    if lacking := [f"{label}.{key}" for key in carried if key not in state and key not in spare]:
+        raise ValueError(f"it lacks {', '.join(lacking)}")
+    if lost := [k for k in state if k not in carried and k not in spare and state[k].any()]:
+        raise ValueError(f"it holds {', '.join(lost)}, for which {label} has no place")
+
+
+@contextmanager
+def hosts_for(module: nn.Module, snapshot: dict[str, Any]) -> Iterator[None]:
+    """Give the lone parts that were never called their saved shapes. An error inside undoes that."""
+    before = []
+    try:
+        for name, part in list(module.named_modules()):
+            saved = snapshot.get(name, {})
+            if "host" in saved and isinstance(part, Part) and part._geometry is None:
+                for each in part.modules():
+                    tables = {k: copy.copy(v) for k, v in vars(each).items() if isinstance(v, dict)}
+                    before.append((each, vars(each) | tables))
+                like = saved["host"]["like"].to(part._model().device)
+                with torch.random.fork_rng(devices=[]):  # A new host draws a seed.
+                    host = make_host(part, saved["host"]["name"], like)
+                if saved["dt"] != host.dt:
+                    host._take_dt(saved["dt"], "that of the checkpoint")
+        yield
+    except BaseException:
+        for each, attributes in before:
+            each.__dict__ = attributes
+        raise
 
 
 @contextmanager
 def in_mode(module: nn.Module, *, training: bool) -> Iterator[None]:
-    """For training, a module that is in that mode is left alone, so its frozen parts stay frozen."""
+    """Switch a module's mode for a while. One that is training already keeps its frozen parts frozen."""
     modes = [] if training and module.training else [(m, m.training) for m in module.modules()]
     for each, _ in modes:
         each.training = training
@@ -84,9 +121,9 @@ def in_mode(module: nn.Module, *, training: bool) -> Iterator[None]:
 
 @contextmanager
 def borrowed(module: nn.Module) -> Iterator[None]:
-    """Whatever happens to the carried state inside is undone, in the same tensors as before."""
+    """Undo whatever happens to the carried state inside, and keep it in the same tensors."""
     kept = []
-    for component in _named_components(module).values():
+    for component in named_components(module).values():
         geometry = component._geometry
         flags = (geometry.batch, geometry.running, geometry.in_graph, dict(geometry.demands))
         # State that a graph holds is replaced before it is written, so it needs no copy.
@@ -98,5 +135,5 @@ def borrowed(module: nn.Module) -> Iterator[None]:
     finally:
         for geometry, flags, tensors, copies in kept:
             geometry.batch, geometry.running, geometry.in_graph, geometry.demands = flags
-            for (part, name, tensor), copy in zip(tensors, copies, strict=True):
-                part._buffers[name] = tensor if copy is None else tensor.copy_(copy)
+            for (part, name, tensor), values in zip(tensors, copies, strict=True):
+                part._buffers[name] = tensor if values is None else tensor.copy_(values)

@@ -38,9 +38,7 @@ def _add_signal(
     ms = require("quantities").ms
     values = recording[name]
     values = values if values.dtype == torch.float64 else values.float()
-    rows = (
-        values.unbind(1) if name not in Contents(recording).unbatched else [values] * len(segments)
-    )
+    rows = [values] * len(segments) if name in Contents(recording).unbatched else values.unbind(1)
     for row, segment in zip(rows, segments, strict=False):
         channels = row.reshape(len(row), -1).numpy().copy()
         signal = neo.AnalogSignal(

@@ -101,7 +101,7 @@ class TextSynapse(FromText, SynapseModel):
                 self._find_end(projection, what)
         for clock in self._plan.clocks:
             if not spikes[clock[2:]]:
-                layer = views[clock[2:]].layer._label
+                layer = declared(views[clock[2:]].layer).label
                 raise ValueError(
                     f"{declared(projection).label}: {clock} needs spikes, but {layer} has none."
                 )

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import capture, restore
+from .._core import capture, hosts_for, restore
 from .._support import ranks
 from .._support.files import FilePath, write_atomically
 from ._errors import FileFormatError
@@ -39,10 +39,10 @@ def _gather(owner: Any) -> dict[str, Any]:
     }
 
 
-def _scatter(owner: Any, content: dict[str, Any]) -> None:
+def _scatter(owner: Any, content: dict[str, Any], *, strict: bool = True) -> None:
     module, trainer = _split(owner)
     module.load_state_dict(content["state_dict"])
-    restore(module, content["carried"])
+    restore(module, content["carried"], strict=strict)
     if trainer is not None and content["trainer"] is not None:
         trainer.load_state_dict(content["trainer"])
 
@@ -58,7 +58,7 @@ def undone_on(kind: type[BaseException], owner: Any) -> Iterator[None]:
     try:
         yield
     except kind:
-        _scatter(owner, before)
+        _scatter(owner, before, strict=False)
         raise
 
 
@@ -147,10 +147,9 @@ def load_checkpoint(owner: Any, path: FilePath) -> None:
     No code in the file is run. If it is damaged or does not fit, nothing is changed. A trainer's
     checkpoint also loads into a bare network, and a network's into a trainer.
     """
-    _split(owner)
-    content = _read(path)
+    module, content = _split(owner)[0], _read(path)
     try:
-        with undone_on(BaseException, owner):
+        with undone_on(BaseException, owner), hosts_for(module, content["carried"]):
             _scatter(owner, content)
     except (RuntimeError, ValueError) as error:
         raise FileFormatError(f"The checkpoint {path} does not fit: {error}") from error

@@ -35,6 +35,22 @@ class Layout(Declared, ABC):
         """The numbers of receivers and senders."""
         return self.part._post.size, self.part._pre.size
 
+    def allocate(self, connections: Connections | None) -> None:
+        """Give a new projection its weights, and the tensors that say which synapses there are."""
+        projection = self.part
+        projection.add_state("weight", learned=True)
+        weight = projection._buffers.pop("weight")
+        projection._parameters["weight"] = nn.Parameter(weight, requires_grad=False)
+        if connections is not None:
+            self._mark(connections)
+        for name in ("_senders", "_fan_in"):
+            projection.add_constant(name, self.shape[1])
+            projection._non_persistent_buffers_set.add(name)
+        self.recount()
+
+    def _mark(self, connections: Connections) -> None:
+        """Store which pairs are connected. A shared kernel has no need to."""
+
     @abstractmethod
     def count(self) -> int:
         """Count the synapses."""
@@ -209,6 +225,10 @@ class Dense(Layout):
             keys, {(self.part, n): self.tensor(n).new_zeros(()) for n in ("mask", "weight")}
         )
 
+    def _mark(self, connections: Connections) -> None:
+        self.part.add_state("mask", learned=True, dtype=torch.bool)
+        self.tensor("mask")[connections.receiver_of, connections.sender_of()] = True
+
     def _write(self, keys: np.ndarray, values: dict[Member, Tensor]) -> None:
         for (part, name), value in values.items():
             tensor = declared(part).tensor(name)
@@ -307,6 +327,9 @@ class Rows(Layout):
     def _connections(self) -> Connections:
         assert self.geometry.sparse is not None
         return self.geometry.sparse
+
+    def _mark(self, connections: Connections) -> None:
+        self._connect(self._connections)  # The geometry has them, without any weights.
 
     def _connect(self, connections: Connections) -> None:
         geometry, device = self.geometry, self.tensor("_dt").device

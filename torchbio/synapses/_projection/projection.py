@@ -199,7 +199,7 @@ class Projection(Lesionable):
     def _make_synapses(
         self, label: str, pre: View, post: View, connections: Connections | None, sparse: bool
     ) -> None:
-        """Start the module, with the tensors that its layout needs."""
+        """Start the module. Its geometry decides on the layout, which then makes the tensors."""
         shape = (post.size, pre.size)
         if sparse and connections is None:
             connections = Connections.from_mask(torch.ones(shape, dtype=torch.bool))
@@ -211,19 +211,7 @@ class Projection(Lesionable):
         self._listed: list[Any] = [-1, []]  # The rewirer keeps its list of variables here.
         if (layer := (pre if post.layer is None else post).layer) is not None:
             self.to(dtype=steppable(layer).model.dtype)
-        self.add_state("weight", learned=True)
-        self._parameters["weight"] = nn.Parameter(self._tensor("weight"), requires_grad=False)
-        del self._buffers["weight"]
-        if rows is not None:
-            self.register_buffer("row_start", rows.row_start)
-            self.register_buffer("receiver_of", rows.receiver_of)
-        elif connections is not None:
-            self.add_state("mask", learned=True, dtype=torch.bool)
-            self._tensor("mask")[connections.receiver_of, connections.sender_of()] = True
-        for name in ("_senders", "_fan_in"):
-            self.add_constant(name, pre.size)
-            self._non_persistent_buffers_set.add(name)
-        self._layout.recount()
+        self._layout.allocate(connections)
 
     def _make_geometry(self, label: str, shape: Any, rows: Connections | None) -> SynapseGeometry:
         return SynapseGeometry.of(label, shape, rows)

@@ -35,10 +35,9 @@ _IN_TRIAL = ("start_trial", "start_phase", "end_phase", "end_trial")
 _LEARNING = ("before_learning", "learn", "after_learning")
 _MAY_MOVE_WEIGHTS = (*_SENDING, *_WEIGHED, *_AFTER_CELLS, "start_phase", "end_phase")
 
-# Where few rates change in a step, the fused engine sends only the changes: `_seen` is what it has sent
-# and `_sums` what the receivers have got. `_fingerprint` and `_written` show it writes to the weights.
-# It can start all four anew at any time, and each step writes `_signal` and `_arrived` before reading.
-_REBUILDABLE = ("_seen", "_sums", "_fingerprint", "_written", "_signal", "_arrived")
+# Each step writes the first two before it reads them. The others only show the fused engine whether
+# the weights were written, and without them it assumes so.
+_REBUILDABLE = ("_signal", "_arrived", "_fingerprint", "_written")
 
 
 class ProjectionWiring(Wiring):
@@ -190,6 +189,8 @@ class ProjectionWiring(Wiring):
                 self.delay_line.keep("_signal")
             if any(map(part._defines, _WEIGHED)):
                 self.delay_line.keep("_arrived")
+        # Where few rates change in a step, the fused engine sends only the changes. `_seen` holds
+        # what it has sent, and `_sums` what the receivers have got.
         changes = sender is not None and sender.sends == "changes"
         if changes and "_seen" not in self.variables:
             projection.add_state("_seen", per="pre")
