@@ -25,6 +25,8 @@ class Declared:
 
     def __init__(self, part: Part) -> None:
         self.part: Any = part
+        self.geometry: Geometry = self.part._geometry  # A part that is in nothing yet has None.
+        self.variables: Mapping[str, Variable] = part._variables
 
     @property
     def label(self) -> str:
@@ -37,21 +39,14 @@ class Declared:
         return self.part._path
 
     @property
-    def geometry(self) -> Geometry:
-        return self.part._geometry
-
-    @property
-    def variables(self) -> Mapping[str, Variable]:
-        return self.part._variables
-
-    @property
     def revision(self) -> int:
         """The number of changes so far after which generated code may be out of date."""
         return self.part._revision
 
     def tensor(self, name: str) -> Tensor:
         """Return a variable as it is stored."""
-        return self.part._tensor(name)
+        parameters = self.part._parameters
+        return parameters[name] if name in parameters else self.part._buffers[name]
 
     def parts(self) -> list[Part]:
         """List the part itself and all the parts that it holds."""

@@ -43,8 +43,8 @@ class Stored(nn.Module):
         return self._parameters if name in self._parameters else self._buffers
 
     def _tensor(self, name: str) -> Tensor:
-        tensor: Tensor = self._home(name)[name]
-        return tensor
+        home: dict[str, Any] = self._parameters if name in self._parameters else self._buffers
+        return home[name]
 
     def _model(self) -> Tensor:
         """Return a tensor with this part's device and floating-point type."""

@@ -100,9 +100,8 @@ class Driver:
 
     def cursor(self, kind: str, name: str) -> RowCursor:
         """Return the cursor over a layer's ``"input"`` or ``"answer"``. Kept scripts refer to it."""
-        if (kind, name) not in self.cursors:
-            self.cursors[kind, name] = RowCursor()
-        return self.cursors[kind, name]
+        cursors = self.net._cursors
+        return cursors.get((kind, name)) or cursors.setdefault((kind, name), RowCursor())
 
     @contextmanager
     def mounted(self, rows: Mapping[str, Tensor]) -> Iterator[None]:

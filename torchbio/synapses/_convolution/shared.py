@@ -109,9 +109,13 @@ class SharedWindows(Layout):
 
     name = "shared"
 
-    def __init__(self, projection: Any) -> None:
-        super().__init__(projection)
-        self.windows: Windows = projection._windows
+    @property
+    def windows(self) -> Windows:
+        return self.part._windows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.part._post.size, self.part._pre.size  # The geometry has only one window's.
 
     def count(self) -> int:
         return self.windows.count()

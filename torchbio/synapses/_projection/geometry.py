@@ -14,7 +14,7 @@ from .._patterns.connections import Connections
 
 @dataclass
 class SynapseGeometry(Geometry):
-    """Lets a constant be given as a ``[post, pre]`` matrix in either storage."""
+    """A projection's geometry, which takes a ``[post, pre]`` matrix for a constant in any layout."""
 
     sparse: Connections | None = None
     positions: int = 1  # Rows of its batch for each row of the network's, where weights are shared.

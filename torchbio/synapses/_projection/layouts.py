@@ -33,7 +33,8 @@ class Layout(Declared, ABC):
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of receivers and senders."""
-        return self.part._post.size, self.part._pre.size
+        shapes = self.geometry.shapes
+        return shapes["post"][0], shapes["pre"][0]
 
     def allocate(self, connections: Connections | None) -> None:
         """Give a new projection its weights, and the tensors that say which synapses there are."""
@@ -106,7 +107,7 @@ class Layout(Declared, ABC):
         cache = self.part._cache
         if "keys" not in cache:
             post, pre = self.indices()
-            cache["keys"] = (pre * self.part._post.size + post).cpu().numpy()
+            cache["keys"] = (pre * self.shape[0] + post).cpu().numpy()
         return cache["keys"]
 
     def search(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +118,7 @@ class Layout(Declared, ABC):
 
     def pairs(self, keys: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor]:
         """Split keys into receivers and senders."""
-        pre, post = np.divmod(keys, self.part._post.size)
+        pre, post = np.divmod(keys, self.shape[0])
         return torch.from_numpy(post).to(device), torch.from_numpy(pre).to(device)
 
     def recount(self) -> None:
@@ -184,7 +185,7 @@ class Dense(Layout):
         return self.from_list(given) if listed and len(given) not in (1, self.shape[1]) else given
 
     def weigh(self, signal: Tensor, weight: Tensor) -> Tensor:
-        signal, mask = signal.reshape(-1, self.part._pre.size), self.mask
+        signal, mask = signal.reshape(-1, self.shape[1]), self.mask
         return nn.functional.linear(signal, weight if mask is None else weight * mask)
 
     def as_matrix(self, values: Tensor) -> Tensor:
@@ -279,9 +280,9 @@ class Rows(Layout):
         return self.geometry.from_matrix(given)
 
     def weigh(self, signal: Tensor, weight: Tensor) -> Tensor:
-        signal = signal.reshape(-1, self.part._pre.size)
+        signal = signal.reshape(-1, self.shape[1])
         amounts = signal.index_select(1, self.unit_of("pre")) * weight
-        totals = amounts.new_zeros(len(signal), self.part._post.size)
+        totals = amounts.new_zeros(len(signal), self.shape[0])
         return totals.index_add(1, self.unit_of("post"), amounts)
 
     def weight_for_graph(self) -> Tensor:
