@@ -145,7 +145,8 @@ class Plan:
             f"struct stages_of_{name} {{\n"
             "    static INLINE void run(int stage, const Word* words, const Team& team) {\n"
             f"        switch (stage) {{\n{''.join(cases)}        }}\n    }}\n}};\n"
-            f'extern "C" __global__ void __launch_bounds__({32 * warps}, 1) {name}(const Launch launch) {{\n'
+            f'extern "C" __global__ void __launch_bounds__({32 * warps}, 1) '
+            f"{name}(const Launch launch) {{\n"
             f"    {runner}<stages_of_{name}>(launch);\n}}\n"
         )
 

@@ -249,7 +249,8 @@ class CudaPrinter(Printer):
             f"if (Warp::lane() < size{n} && group{n} + Warp::lane() < {stop}) {{",
             *indent([f"const i64 {name} = group{n} + Warp::lane();", *test]),
             "}",
-            f"for (unsigned left{n} = __ballot_sync(ALL_LANES, wanted{n}); left{n}; left{n} &= left{n} - 1) {{",
+            f"unsigned left{n} = __ballot_sync(ALL_LANES, wanted{n});",
+            f"for (; left{n}; left{n} &= left{n} - 1) {{",
             *indent([f"const i64 {name} = group{n} + __ffs(left{n}) - 1;", *self.body(loop.body)]),
             "}",
         ]
