@@ -23,7 +23,10 @@ from packaging.requirements import Requirement
 ROOT = Path(__file__).resolve().parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-index", "--no-build-isolation", "--no-cache-dir"]
-DATA = {"torchbio/py.typed", "torchbio/io/digits/digits.csv.gz", "torchbio/io/digits/README.md"}
+DATA = {
+    *("torchbio/py.typed", "torchbio/io/digits/digits.csv.gz", "torchbio/io/digits/README.md"),
+    *("torchbio/_engine/cuda/maths.cuh", "torchbio/_engine/cuda/teams.cuh"),
+}
 BESIDE = {"LICENSE", "MANIFEST.in", "PKG-INFO", "README.md", "pyproject.toml", "setup.cfg"}
 
 # Root ignores permissions, unless it gives that right up.
@@ -73,7 +76,7 @@ def build(source, folder):
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
     odd = {n for n in names if ".dist-info/" not in n} ^ package
-    check(not odd, "the wheel holds the modules, py.typed, the digits, and nothing else", odd)
+    check(not odd, "the wheel holds the modules, their data, and nothing else", odd)
     check(any(n.endswith("licenses/LICENSE") for n in names), "the wheel holds the licence")
     return wheel, package
 

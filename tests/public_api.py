@@ -1,10 +1,13 @@
-"""The public API as text. ``python -m tests.public_api`` writes it to ``public_api.txt``.
+"""The public API as text. ``python -m tests.public_api`` adds what is new to ``public_api.txt``.
+
+That file only grows. Where a signature has gained optional arguments, it holds the older one too.
 
 Annotations and all that is inherited from torch are left out, so the text is the same with any version
 of Python or torch.
 """
 
 import argparse
+import ast
 import functools
 import inspect
 import re
@@ -156,5 +159,44 @@ def describe():
     return "".join(f"{line.replace('torchbio.', '', 1)}\n" for line in lines)
 
 
+def parameters_in(line):
+    """Split a line into its name, its parameters and the rest, or give None if it has none."""
+    found = re.fullmatch(r"([^ (]+)\((.*)\)(: \w+)?", line)
+    if not found:
+        return None
+    arguments = ast.parse("def f(" + re.sub(r"<(\w+)>", r"\1", found[2]) + "): 0").body[0].args
+    placed = [*arguments.posonlyargs, *arguments.args]
+    defaults = [None] * (len(placed) - len(arguments.defaults)) + arguments.defaults
+    pairs = zip([*placed, *arguments.kwonlyargs], [*defaults, *arguments.kw_defaults], strict=True)
+    named = {name.arg: default and ast.unparse(default) for name, default in pairs}
+    stars = {kind for kind in ("vararg", "kwarg") if getattr(arguments, kind)}
+    return (found[1], found[3]), [name.arg for name in placed], named, stars
+
+
+def still_serves(old, new):
+    """Tell whether every call that fits an old line fits a new one, and means the same."""
+    before, now = parameters_in(old), parameters_in(new)
+    if before is None or now is None:
+        return old == new
+    (name, placed, named, stars), (new_name, new_placed, new_named, new_stars) = before, now
+    return (
+        name == new_name
+        and new_placed[: None if "vararg" in stars else len(placed)] == placed
+        and stars <= new_stars
+        and all(key in new_named and x in (None, new_named[key]) for key, x in named.items())
+        and all(x is not None for key, x in new_named.items() if key not in named)
+    )
+
+
 if __name__ == "__main__":
-    SNAPSHOT.write_text(describe(), encoding="utf-8")
+    listed = SNAPSHOT.read_text(encoding="utf-8").splitlines()
+    place = 0
+    for line in describe().splitlines():
+        if line in listed:
+            place = listed.index(line) + 1
+        else:
+            while place < len(listed) and still_serves(listed[place], line):
+                place += 1
+            listed.insert(place, line)
+            place += 1
+    SNAPSHOT.write_text("".join(f"{line}\n" for line in listed), encoding="utf-8")

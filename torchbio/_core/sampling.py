@@ -16,6 +16,7 @@ from .script import MethodCall, Operation, StepValues
 from .view import Units, View
 
 _BUFFER_BYTES = 1 << 22
+_DEVICE_BUFFER_BYTES = 1 << 24  # Each draining makes the host wait for the device.
 
 
 class Sample(Operation):
@@ -80,9 +81,13 @@ class Sample(Operation):
             if sparse:
                 self.buffer = torch.empty(size + _BUFFER_BYTES // 16, 2, dtype=torch.int64)
             else:
-                rows = max(_BUFFER_BYTES // (size * tensor.element_size()), 1)
+                dtype = torch.bool if self.events else tensor.dtype
+                room = _BUFFER_BYTES if tensor.is_cpu else _DEVICE_BUFFER_BYTES
+                rows = tensor.new_empty(
+                    max(room // (size * dtype.itemsize), 1), *shape, dtype=dtype
+                )
                 per = self.part._variables[self.own].per if len(shape) > 1 else None
-                self.buffer = self.component._geometry.lay_out(tensor.new_empty(rows, *shape), per)
+                self.buffer = self.component._geometry.lay_out(rows, per)
         room = len(self.buffer) - (size if sparse else 0)
         self.counters[:3] = 0 if tensor.is_meta else self.buffer.data_ptr(), 0, room
 

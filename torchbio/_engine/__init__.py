@@ -4,6 +4,6 @@ from .control import Control
 from .eager.replaying import is_hooked
 from .graph import operations  # noqa: F401  It gives symbols their operations.
 from .graph.values import Unfusable
-from .runner import Runner
+from .runner import Runner, obstacle_for
 
-__all__ = ["Control", "Runner", "Unfusable", "is_hooked"]
+__all__ = ["Control", "Runner", "Unfusable", "is_hooked", "obstacle_for"]

@@ -45,7 +45,7 @@ class Network(Assembly):
         dt: The step, in ms.
         seed: For connections, weights, noise and a trainer's shuffling. By default it is drawn from
             torch's global generator.
-        engine: ``"fused"``, ``"torch"``, or ``"auto"``: fused on the CPU while no gradient is wanted.
+        engine: ``"fused"``, ``"torch"``, or ``"auto"``: fused wherever that is possible.
         compile: Run the torch engine, with each whole step through ``torch.compile``, and on CUDA as a
             CUDA graph. The fused engine is then used only where ``engine`` asks for it.
 
@@ -292,7 +292,12 @@ class Network(Assembly):
             operation.run(step_values)
 
     def generated_code(self, target: str = "cpu") -> str:
-        """The kernels that the fused engine runs for one step, as text."""
+        """Return the kernels that the fused engine runs for one step, as text.
+
+        Args:
+            target: ``"cpu"``, or ``"cuda"`` for one file that nvcc compiles. Neither needs a GPU.
+        """
+        check_choice("generated_code: target", target, ("cpu", "cuda"))
         runner = Driver(self).runner
         return runner.source(runner.script(("run",), lambda: self._step_script(())), target)
 

@@ -20,7 +20,7 @@ from .._core import (
     reset_state,
     steppable,
 )
-from .._engine import Unfusable, is_hooked
+from .._engine import Unfusable, is_hooked, obstacle_for
 from .._support.errors import check_choice
 from ..layers import Layer
 
@@ -88,7 +88,7 @@ def _takes_rows(module: Any, x: Tensor) -> bool:
 class Unroll(nn.Module):
     """Maps ``[time, batch, ...]`` to ``[time, batch, ...]`` by calling a module once per step.
 
-    Gradients flow back through all steps. On the CPU, the fused engine takes a cell, or an
+    Gradients flow back through all steps. The fused engine takes a cell, or an
     ``nn.Sequential`` module by module: linear, convolution, pooling and activation modules run over
     many steps at once, each cell runs in one generated loop forward and one backward, and any other
     module, or one with hooks, is called step by step.
@@ -176,11 +176,7 @@ class Unroll(nn.Module):
                     raise RuntimeError(
                         f"The fused engine cannot run this sequence: {error}."
                     ) from None
-                if (
-                    x.device.type == "cpu"
-                    and cell.model.dtype.itemsize > 2
-                    and str(error) not in self._warned
-                ):
+                if obstacle_for(cell.model) is None and str(error) not in self._warned:
                     self._warned.add(str(error))
                     message = f"Running on the slower torch engine, because {error}."
                     warnings.warn(message, RuntimeWarning, stacklevel=5)
@@ -190,8 +186,8 @@ class Unroll(nn.Module):
         from .._engine.sequences import run_sequence  # LLVM is loaded on first use.
 
         layer, model = cell.part, cell.model
-        if model.device.type != "cpu":
-            raise Unfusable(f"{cell.label} is on {model.device}")
+        if obstacle := obstacle_for(model):
+            raise Unfusable(obstacle)
         first, lead = as_rows(cell.label, x[0].detach(), layer.shape)
         wants_grad = begin_alone(layer, [x], [len(first)] if lead else []).wants_grad
         batch = cell.geometry.batch
