@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-install lint docs
+.PHONY: demo test test-cuda test-install lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/torchbio train
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 -rs -m "not cuda_suite"
+
+test-cuda: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 -rs -m cuda_suite
 
 test-install: $(VENV)/.installed-dev
 	$(BIN)/python .ci/installed.py

@@ -149,7 +149,9 @@ def _summary(layer: layers.Layer) -> dict[str, Any]:
     }
 
 
-def replay(case: dict[str, Any], engine: str, storage: str = "auto") -> dict[str, Any]:
+def replay(
+    case: dict[str, Any], engine: str, storage: str = "auto", device: Any = "cpu"
+) -> dict[str, Any]:
     net = bio.Network(engine=engine, seed=0)
     for spec in case["layers"]:
         net.add(spec["name"], _layer(spec))
@@ -166,6 +168,7 @@ def replay(case: dict[str, Any], engine: str, storage: str = "auto") -> dict[str
         )
         for spec in case["projections"]
     ]
+    net.to(device)
     free = [
         spec["name"]
         for spec in case["layers"]

@@ -208,9 +208,10 @@ def replay(
     engine: str = "auto",
     build: Callable[[Spec, str], bio.Network] = build,
     synaptic: Naming = _synaptic,
+    device: Any = "cpu",
 ) -> Spec:
     """What belongs under the case's ``expected``, of which only the choice of traces is read."""
-    net = build(case, engine)
+    net = build(case, engine).to(device)
     wanted = case["expected"]["traces"]
     readers = {
         key: _record(case, net, key, trace["every"], synaptic) for key, trace in wanted.items()

@@ -113,6 +113,6 @@ def _synaptic(spec: Spec, name: str) -> tuple[str, float]:
     return "weight" if name == "w" else name, 1.0
 
 
-def replay(case: Spec, engine: str = "auto") -> Spec:
+def replay(case: Spec, engine: str = "auto", device: Any = "cpu") -> Spec:
     """What belongs under the case's ``expected``, of which only the choice of traces is read."""
-    return _replay_spiking.replay(case, engine, build, _synaptic)
+    return _replay_spiking.replay(case, engine, build, _synaptic, device)

@@ -2,12 +2,14 @@
 
 import contextlib
 import ctypes
-import importlib
-import importlib.util
+import re
 from collections.abc import Callable, Iterator
 from unittest import mock
 
 import torch
+
+from torchbio._engine.cuda import compiler
+from torchbio._engine.cuda.device import Gpu, TorchCuda
 
 from . import driver
 from .errors import DeviceFault, Unavailable
@@ -26,12 +28,14 @@ class EmulatedGpu:
         device: The device that tensors report. Its type is not "cuda".
         counts: Launches, waits and the like.
         compile_image: What replaces the back end's function of that name.
+        lent: The tensors that the back end has marked as used by another stream than their own.
     """
 
     def __init__(self, device: torch.device, compiler: Compiler, multiprocessors: int, seed: int):
         self.device = device
         self.counts = state.counts
         self.compile_image = compiler.compile_image
+        self.lent: list[torch.Tensor] = []
         self._compiler = compiler
         self._multiprocessors = multiprocessors
         self._seed = seed
@@ -58,6 +62,24 @@ class EmulatedGpu:
         self.synchronize()
         self._compiler.edit = edit
         self._begin_session()
+
+    def skip_stages(self) -> None:
+        """From now on the back end's kernels return at once, for counts that need no values."""
+        entry = re.compile(r"(void run_(?:rows|wave)\(const Launch& launch\) \{)")
+        self.edit = lambda source: entry.sub(r"\1 return;", source)
+
+    @contextlib.contextmanager
+    def sources(self) -> Iterator[set[str]]:
+        """Collects the sources that the back end loads."""
+        found: set[str] = set()
+
+        def load(gpu: Gpu, source: str, names: list[str]) -> dict:
+            found.add(source)
+            return real(gpu, source, names)
+
+        real = Gpu.load
+        with mock.patch.object(Gpu, "load", load):
+            yield found
 
     @property
     def stream(self) -> int:
@@ -123,18 +145,14 @@ _NO_LOADER = driver.Loader(lambda image, name, kernel: driver.INVALID_IMAGE)
 
 def _patch_back_end(gpu: EmulatedGpu, stack: contextlib.ExitStack) -> None:
     """Replaces the back end's compiler, and all that it knows of ``torch.cuda``."""
-    package = "torchbio._engine.cuda"
-    if importlib.util.find_spec(package) is None:
-        return
-    compiler = importlib.import_module(f"{package}.compiler")
     stack.enter_context(mock.patch.object(compiler, "compile_image", gpu.compile_image))
     replacements = {
         "is_gpu": staticmethod(lambda device: device.type in (DEVICE_TYPE, "cuda")),
         "index": staticmethod(lambda device: 0),
+        "lend": staticmethod(gpu.lent.append),
         "stream": staticmethod(lambda device: current.stream),
     }
-    torch_cuda = importlib.import_module(f"{package}.device").TorchCuda
-    stack.enter_context(mock.patch.multiple(torch_cuda, **replacements))
+    stack.enter_context(mock.patch.multiple(TorchCuda, **replacements))
 
 
 def require_gpu(ptx: bool = False) -> None:

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 from . import driver
 from .state import DEVICE_TYPE, current, state
 
-_TO, _CUDA, _PIN = torch.Tensor.to, torch.Tensor.cuda, torch.Tensor.pin_memory
+_TO, _CUDA = torch.Tensor.to, torch.Tensor.cuda
 _LOAD, _SET_DEFAULT = torch.load, DeviceContext.__init__
 
 
@@ -64,8 +64,6 @@ class _Redirection(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function is _CUDA:
             return _move(*args, **(kwargs or {}))
-        if function is _PIN:
-            return args[0].clone()
         if function is _TO and len(args) > 1:
             args = (args[0], _redirect(args[1]), *args[2:])
         if not kwargs:
@@ -130,6 +128,7 @@ def redirect_cuda(architecture: int, multiprocessors: int) -> Iterator[None]:
     with (
         mock.patch.multiple(torch.cuda, **replacements),
         mock.patch.object(torch, "load", _load),
+        mock.patch.object(torch.Tensor, "pin_memory", lambda tensor: tensor.clone()),
         mock.patch.object(DeviceContext, "__init__", _set_default),
         _Redirection(),
     ):

@@ -45,7 +45,7 @@ def gradients(module, x, engine):
         if t.is_floating_point() and t.requires_grad
     ]
     mix = torch.randn(y.shape, generator=torch.Generator().manual_seed(1), dtype=y.dtype)
-    loss = (y * mix).sum() + sum(t.sum() for t in state) + 0 * x.sum()
+    loss = (y * mix.to(y.device)).sum() + sum(t.sum() for t in state) + 0 * x.sum()
     found = torch.autograd.grad(loss, [x, *module.parameters()], materialize_grads=True)
     return (
         y,

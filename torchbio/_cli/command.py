@@ -13,6 +13,7 @@ import torch
 
 from .. import __version__
 from ..training import TensorBoard, Trainer
+from .check import check
 from .tasks import task_for
 
 
@@ -50,18 +51,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--device", metavar="D", default="cpu", help="default: cpu")
     add("--json", action="store_true", help="end with the result as one line of JSON")
+    summary = "Compare the engines on a device, time them, and print a report."
+    add = commands.add_parser("check", help=summary, description=summary).add_argument
+    add("--device", metavar="D", help="default: cuda if there is one, else cpu")
+    add("--json", action="store_true", help="end with the report as one line of JSON")
     return parser
 
 
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
-        torch.zeros(1, device=device).item()
+        probe = torch.zeros(1, device=device)
+        probe.item()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(
             f"the device {name!r} cannot be used: {str(error).splitlines()[0]}"
         ) from None
-    return device
+    return probe.device
 
 
 def _new_folder(name: str) -> Path:
@@ -97,9 +103,18 @@ def _train(args: argparse.Namespace) -> None:
         print(json.dumps({**result, **about, "seed": args.seed, "logdir": str(logdir)}))
 
 
+def _check(args: argparse.Namespace) -> bool:
+    report = check(_device(args.device or ("cuda" if torch.cuda.is_available() else "cpu")))
+    if args.json:
+        print(json.dumps(report))
+    return report["passed"]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     try:
+        if args.command == "check":
+            return 0 if _check(args) else 1
         _train(args)
     except (ValueError, OSError, FloatingPointError) as error:
         print(f"torchbio: error: {error}", file=sys.stderr)

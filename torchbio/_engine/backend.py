@@ -31,7 +31,10 @@ class Executable(ABC):
 
     @abstractmethod
     def launch(self, passes: int, control: Control) -> None:
-        """Run the script so many times, in place on the modules' tensors."""
+        """Run the script so many times, in place on the modules' tensors.
+
+        It raises ``Unfusable`` only if nothing has run, so that another engine can take over.
+        """
 
 
 class Backend(ABC):

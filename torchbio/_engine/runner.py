@@ -38,17 +38,15 @@ def _structure(module: nn.Module) -> Hashable:
 
 def obstacle_for(like: torch.Tensor) -> str | None:
     """Why no back end takes tensors like this one, if none does."""
-    if like.dtype in (torch.float32, torch.float64) and (like.is_cpu or is_gpu(like.device)):
-        return None
+    if like.dtype in (torch.float32, torch.float64):
+        if like.is_cpu:
+            return None
+        from .cuda.device import TorchCuda
+
+        if TorchCuda.is_gpu(like.device):
+            # A replay of the user's graph would skip what the host does between launches.
+            return "a CUDA graph is being captured" if TorchCuda.is_capturing() else None
     return f"it runs float32 and float64 on the CPU and on CUDA, not {like.dtype} on {like.device}"
-
-
-def is_gpu(device: torch.device) -> bool:
-    if device.type in ("cpu", "meta"):
-        return False
-    from .cuda.device import TorchCuda
-
-    return TorchCuda.is_gpu(device)
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -163,36 +161,28 @@ class Runner:
             known[script] = any("b" in lowering.trace(call).reduced_axes() for call in calls)
         return bool(known[script])
 
-    def choose(self, script: Script, engine: str, wants_grad: bool) -> Executable | None:
-        """The fused form of a script, or None for the torch engine."""
-        if engine == "torch" or (engine == "auto" and self.compile):
-            return None
-        obstacle = obstacle_for(self.steppables[0].model)
-        if wants_grad:
-            obstacle = "it gives no gradients; run under torch.no_grad()"
-        elif obstacle is None:
-            try:
-                return None if self.needs_other_ranks(script) else self.fuse(script)
-            except Unfusable as error:
-                obstacle = str(error)
-                if engine == "auto" and obstacle not in self.warned:
-                    self.warned.add(obstacle)
-                    message = f"Running on the slower torch engine, because {obstacle}."
-                    warnings.warn(message, RuntimeWarning, stacklevel=4)
-        if engine == "fused":
-            raise RuntimeError(
-                f'The fused engine cannot run this network: {obstacle}. Or use engine="auto".'
-            )
-        return None
-
     def run(
         self, script: Script, passes: int, engine: str, wants_grad: bool, control: Control
     ) -> str:
-        """Returns the name of the engine that ran."""
-        fused = self.choose(script, engine, wants_grad)
-        if fused is not None:
-            fused.launch(passes, control)
-            return "fused"
+        """Run a script on the engine that is asked for or fits, and return that engine's name."""
+        if engine == "fused" or (engine == "auto" and not self.compile):
+            obstacle, cause = obstacle_for(self.steppables[0].model), None
+            if wants_grad:
+                obstacle = "it gives no gradients; run under torch.no_grad()"
+            try:
+                if obstacle is None and not self.needs_other_ranks(script):
+                    self.fuse(script).launch(passes, control)
+                    return "fused"
+            except Unfusable as error:
+                obstacle, cause = str(error), error
+                if engine == "auto" and obstacle not in self.warned:
+                    self.warned.add(obstacle)
+                    message = f"Running on the slower torch engine, because {obstacle}."
+                    warnings.warn(message, RuntimeWarning, stacklevel=3)
+            if engine == "fused" and obstacle:
+                raise RuntimeError(
+                    f'The fused engine cannot run this network: {obstacle}. Or use engine="auto".'
+                ) from cause
         with torch.set_grad_enabled(wants_grad):
             TorchRun(self, script, passes).run(StepValues(wants_grad), control)
         return "torch"

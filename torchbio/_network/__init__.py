@@ -1,5 +1,6 @@
 """Assembles parts into networks, and schedules and records them."""
 
+from . import self_test  # noqa: F401  It adds itself to what a device must pass.
 from .driver import Driver
 from .named import Named
 from .network import Network

@@ -21,6 +21,7 @@ from ..kernels import tree
 from ..kernels.lowering import Lowering, naming
 from ..kernels.sequences import STEP
 from ..kernels.tree import Kernel, Let
+from ..trust import trust
 from . import watching
 from .binding import CudaWorkspace
 from .device import TorchCuda, gpu_number
@@ -34,9 +35,7 @@ from .stages import Stage, Work
 
 # Up to these sizes, one block of threads runs a whole row of the batch.
 _SMALL_UNITS, _SMALL_SYNAPSES = 2048, 1 << 17
-_ROWS_THAT_FILL = (
-    32  # From this batch size on, the rows of a sequence keep a GPU busy by themselves.
-)
+_ROWS_THAT_FILL = 32  # So many rows of a sequence keep a GPU busy by themselves.
 
 
 class CudaBackend(Backend):
@@ -51,6 +50,7 @@ class CudaBackend(Backend):
 
     @cached_property
     def monitor(self) -> Monitor:
+        trust.require(self.device)
         return Monitor(gpu_number(TorchCuda.index(self.device)), self.workspace)
 
     def render(self, script: Script, components: list[Component], lowering: Lowering) -> str:

@@ -34,6 +34,15 @@ class TorchCuda:
     def stream(device: torch.device) -> int:
         return torch.cuda.current_stream(device).cuda_stream
 
+    @staticmethod
+    def is_capturing() -> bool:
+        return torch.cuda.is_current_stream_capturing()
+
+    @staticmethod
+    def lend(tensor: torch.Tensor) -> None:
+        """Keep a tensor's memory from being reused while the current stream may still need it."""
+        tensor.record_stream(torch.cuda.current_stream(tensor.device))
+
 
 class Launch(NamedTuple):
     """A kernel, its grid, and the words of the one structure that it takes."""
@@ -64,6 +73,7 @@ class Gpu:
         self.context = _driver("cuDevicePrimaryCtxRetain", self.handle)
         self.modules: dict[tuple[int, str], Any] = {}
         self.spare_readings: list[tuple[int, Any]] = []
+        self.work_launched = 0  # Counts the launches and graphs that may have changed some state.
 
     def attribute(self, name: str) -> int:
         code = getattr(bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")

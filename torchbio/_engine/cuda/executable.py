@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..._core import Component, RowCursor, Sample, Script, declared
 from ..backend import Executable
 from ..control import Control, check_finite
 from ..turns import Turns
+from .compiler import CudaError
 from .monitor import SLICE, Monitor
 from .program import Program
 from .progress import CLOCK
@@ -57,22 +59,30 @@ class CudaExecutable(Executable):
 
     def launch(self, passes: int, control: Control) -> None:
         control.done = 0 if self.program.length else passes
+        self.before_run = math.inf
         try:
             with self.gpu.current():
                 self.run(passes * self.program.length, control)
+            control.defer(self.verify)
+        except CudaError as error:
+            if self.gpu.work_launched > self.before_run:
+                raise RuntimeError(
+                    f"The GPU failed in the middle of a run, so the state is not sound: {error}."
+                ) from error
+            raise
         finally:
             # Autograd must learn of these writes, or it would use the new values in silence.
             members = self.program.table.members
             written = [members[key].tensor() for key in self.program.plan.written if key in members]
             torch.autograd.graph.increment_version(written)
-        control.defer(self.verify)
 
     def run(self, total: int, control: Control) -> None:
         if self.program.halts:
             self.monitor.settle()
             self.program.set_words(self.program.halted, [0])
         self.monitor.halted, place, rewired = 0, 0, False
-        self.program.run_other("entry")
+        self.program.run_other("entry")  # Another engine may do this again.
+        self.before_run = self.gpu.work_launched
         while place < total:
             if control.should_stop(between_passes=not place % self.program.length):
                 return
@@ -136,7 +146,8 @@ class CudaExecutable(Executable):
         moved = {
             key: program.counted(key, end) - program.counted(key, start) for key in program.per_pass
         }
-        program.run_other("exit", moved.get(CLOCK, 0))
+        if end > start:
+            program.run_other("exit", moved.get(CLOCK, 0))
         for key, count in moved.items():
             if isinstance(key, RowCursor):
                 key.position += count

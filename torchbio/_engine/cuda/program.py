@@ -78,7 +78,7 @@ class Program:
         self.addresses = [self.table.tensor.data_ptr(), self.table.late_tensor.data_ptr()]
         self.uploaded = [0] * len(self.table.late)
         self.graphs: dict[int, Graph] = {}
-        self.passes_asked = 0
+        self.passes_asked, self.streams = 0, {TorchCuda.stream(self.device)}
 
     def locate(self, place: int) -> tuple[int, int, int]:
         """The pass, block and repeat of a place."""
@@ -95,12 +95,17 @@ class Program:
     def set_words(self, address: int, words: list[int]) -> None:
         for first in range(0, len(words), 32):
             some = words[first : first + 32]
-            self.issue(
-                [Launch(self.kernels["set_words"], 1, 32, [address + 8 * first, len(some), *some])]
+            launch = Launch(
+                self.kernels["set_words"], 1, 32, [address + 8 * first, len(some), *some]
             )
+            self.gpu.launch(launch, TorchCuda.stream(self.device))
 
     def begin(self, place: int) -> None:
         """Tell the device what it cannot know from the table, for a stretch that starts at a place."""
+        if (stream := TorchCuda.stream(self.device)) not in self.streams:
+            self.streams.add(stream)
+            for tensor in (self.table.tensor, self.table.late_tensor, *self.table.found.values()):
+                TorchCuda.lend(tensor)
         words = [
             late.get() - (0 if late.counter is None else self.counted(late.counter, place))
             for _, late in self.table.late.values()
@@ -127,6 +132,7 @@ class Program:
                     self.graphs[passes] = Graph(self.gpu, list(launches))
                 self.set_words(self.addresses[1], [place // self.length])
                 self.graphs[passes].launch(TorchCuda.stream(self.device))
+                self.gpu.work_launched += 1
                 place += passes * self.length
         self.issue(self.launches(place, end))
 
@@ -149,6 +155,7 @@ class Program:
         for launch in launches:
             if isinstance(launch, Launch):
                 self.gpu.launch(launch, stream)
+                self.gpu.work_launched += 1
             else:
                 launch.function(*map(self.table.tensor_of, launch.arrays))
 

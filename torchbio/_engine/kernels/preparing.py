@@ -40,6 +40,8 @@ def prepared(trace: Trace, writes: list[Write]) -> tuple[Kernel | None, dict[Sym
         return None, {}
     used = (x for symbol in graph if symbol not in steady for x in symbol.inputs if x in steady)
     values = [x for x in dict.fromkeys(used) if x.inputs and x.kind == trace.kind]
+    if not values:
+        return None, {}
     buffer = trace.space.buffer("prepared", Scratch(object(), trace.kind, Number(len(values))))
     stores = [Write(buffer, Number(n), frozenset(), value) for n, value in enumerate(values)]
     kernel = Kernel("prepare", LoopBuilder(trace.space, stores, []).nests)
