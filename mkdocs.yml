@@ -44,6 +44,7 @@ nav:
       - pytorch.md
       - convolutions.md
       - engines.md
+      - gpu.md
   - Equations:
       - leabra.md
       - leabra-parts.md

@@ -6,6 +6,7 @@ The text is the case's own plain maths, put into ANNarchy's notation.
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 

@@ -13,7 +13,6 @@ from typing import Any
 
 from tests.emulation import Unavailable, emulated_gpu
 
-
 ENGINES = ("auto", "torch", "fused", "cuda-emulated")
 
 
