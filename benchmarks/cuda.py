@@ -54,8 +54,8 @@ def stepping(name: str, steps: int) -> Callable[[Any], Run]:
 
 WORKLOADS = {
     "leabra25": training(25, 1, 200),
-    "leabra25_batch256": training(25, 256, 200),
-    "leabra625": training(625, 1, 200),
+    "leabra25_batch256": training(25, 256, 400),
+    "leabra625": training(625, 1, 400),
     "coba4k": stepping("coba4k", 500),
     "stdp": stepping("stdp", 500),
     "rate2k": stepping("rate2k", 100),

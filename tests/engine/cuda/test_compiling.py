@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import cuda as benchmark
 from tests.catalogue import CASES
+from tests.emulation.ptx.nvrtc import compile_to_ptx
 from tests.emulation.rig import skip_unless_available
 from torchbio._engine.cuda import backend, compiler
 
@@ -18,7 +19,7 @@ from .networks import leabra, spiking
 def test_the_source_is_shown_without_a_gpu():
     source = spiking().generated_code(target="cuda")
     assert 'extern "C" __global__' in source and "exp(" in source
-    with pytest.raises(ValueError, match="target.*cuda"):
+    with pytest.raises(ValueError, match="target is .gpu."):
         spiking().generated_code(target="gpu")
 
 
@@ -33,8 +34,6 @@ def test_nvcc_compiles_the_source_as_one_file(tmp_path):
 @pytest.mark.parametrize("build", [spiking, leabra])
 def test_float32_kernels_have_no_float64_arithmetic_and_no_atomics_on_floats(build):
     skip_unless_available(ptx=True)
-    from tests.emulation.ptx import compile_to_ptx
-
     ptx = compile_to_ptx(build(dtype=torch.float32).generated_code(target="cuda"))
     assert re.search(r"(atom|red)\S*\.add\.u64", ptx)
     assert not re.search(r"\.f64|(atom|red)\S*\.f32", ptx)

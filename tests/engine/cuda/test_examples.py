@@ -26,7 +26,7 @@ def gpu(tmp_path, monkeypatch):
 def test_the_example_of_the_readme(gpu, monkeypatch):
     text = (Path(__file__).parents[3] / "README.md").read_text()
     code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
-    few = tuple(column[:30] for column in bio.io.load_digits())
+    few = {name: column[:30] for name, column in bio.io.load_digits().items()}
     monkeypatch.setattr(bio.io, "load_digits", lambda: few)
     namespace = {}
     exec(code.replace("Trainer(net,", "Trainer(net.cuda(),"), namespace)
@@ -36,7 +36,7 @@ def test_the_example_of_the_readme(gpu, monkeypatch):
 
 
 def test_the_command_line_trains(gpu, capsys):
-    images, labels = (column[:60].tolist() for column in bio.io.load_digits())
+    images, labels = (column[:60].tolist() for column in bio.io.load_digits().values())
     rows = [
         [*(x for line in image for x in line), y] for image, y in zip(images, labels, strict=True)
     ]

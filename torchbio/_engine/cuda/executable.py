@@ -123,7 +123,7 @@ class CudaExecutable(Executable):
                     break
                 if unmarked:
                     program.run_other("exit")
-                    monitor.mark(unmarked * program.seconds)
+                    monitor.mark(unmarked * program.seconds, unmarked / length)
                 # After Ctrl-C, or from the middle of a pass, go only to the end of that pass.
                 to_edge = length - place % length if control.stopping or place % length else fits
                 unmarked = min(fits, to_edge, end - place)
@@ -132,12 +132,12 @@ class CudaExecutable(Executable):
                 control.reach(place // length)
         finally:
             if program.halts:
-                monitor.mark(0.0)
+                monitor.mark(0.0, 0.0)
                 monitor.settle()
                 place = monitor.halted * length or place
                 control.reach(place // length)
             self.catch_up(start, place)
-            monitor.mark(unmarked * program.seconds)
+            monitor.mark(unmarked * program.seconds, unmarked / length)
         return place
 
     def catch_up(self, start: int, end: int) -> None:
