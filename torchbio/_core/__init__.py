@@ -28,6 +28,7 @@ from .interfaces import (
     wiring,
 )
 from .lesions import Lesionable, is_dead, living_mean
+from .moments import Standing
 from .part import Part
 from .sampling import HaltAtSpike, MakeRoom, Sample
 from .script import (

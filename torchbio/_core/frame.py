@@ -30,6 +30,10 @@ class Frame(ABC):
     ``component`` is the call's own, or a stand-in for it whose constants are symbols.
     """
 
+    # What is in proportion to a spike is 0 without ``only_where`` too. Leaving that out keeps the
+    # gradient of a sender that stayed silent, which surrogate gradients need.
+    keeps_silent_senders = True
+
     def __init__(self, call: MethodCall, component: Any) -> None:
         self.call, self.component = call, component
         self.geometry = call.component._geometry
@@ -162,7 +166,8 @@ class Frame(ABC):
             if variable.kind == "learned" and self.frozen:
                 continue
             rowwise = variable.batched or self.is_batched(value)
-            if self.gate is not None and rowwise:
+            spared = self.keeps_silent_senders and variable.name == "_signal"
+            if self.gate is not None and rowwise and not spared:
                 value = torch.where(self.gate, value, self.old(part, variable))
             if not variable.batched:
                 value = self.mean(value, "batch")
@@ -177,7 +182,8 @@ class Frame(ABC):
     def amounts(self) -> list[tuple[str, Tensor]]:
         """List what to send, with zeros where ``only_where`` or the mask excludes a synapse."""
         sends = self.sends
-        for condition in (self.gate, self.present()) if sends else ():
+        gate = None if self.keeps_silent_senders and self.call.method == "_send" else self.gate
+        for condition in (gate, self.present()) if sends else ():
             if condition is not None:
                 sends = [(target, torch.where(condition, x, 0.0)) for target, x in sends]
         return sends

@@ -26,6 +26,8 @@ class Sample(Operation):
         empty: Makes the recorder drain the buffers of all its samples.
         counters: Shared with the fused kernel: the buffer's address, the rows used, the rows
             available, the steps seen, and the steps per sample.
+        graphs: Samples that have gradients, which its recorder takes over. Each entry has the step
+            of the first, and the values.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Sample(Operation):
         self.buffer = torch.empty(0)
         self.layout: Any = None
         self.batch = 1
+        self.graphs: list[tuple[int, Tensor]] = []
 
     @property
     def call(self) -> MethodCall | None:
@@ -109,14 +112,30 @@ class Sample(Operation):
         self.counters[3] += 1
         if not self.events and self.counters[3] % self.counters[4]:
             return
-        if (call := self.call) is not None:
-            value = call.evaluate(StepValues(False)).reshape(self.row_shape())
-        elif self.view is not None:
-            value = Units(self.view).read(self.name).reshape(self.row_shape())
-        else:
-            value = self.part._tensor(self.own)
-        self.buffer[self.counters[1]] = value.detach()
+        value = self.whole()
+        self.buffer[self.counters[1]] = self.selected(value.detach())
         self.counters[1] += 1
+        if value.requires_grad and self.part._variables[self.own].kind == "carried":
+            self.keep_graph(value[None])
+
+    def whole(self) -> Tensor:
+        """Return the variable as it is now, for all units."""
+        stored: Tensor = self.part._tensor(self.own)
+        call = self.call
+        return stored if call is None else call.evaluate(StepValues(False)).reshape(stored.shape)
+
+    def selected(self, values: Tensor) -> Tensor:
+        if self.view is None:
+            return values
+        flat = values.flatten(-len(self.view.layer.shape))
+        return Units(self.view).select(flat).unflatten(-1, self.view.shape)
+
+    def keep_graph(self, rows: Tensor) -> None:
+        """Take the whole variable, with its gradient, for each of the latest steps."""
+        every, first = 1 if self.events else int(self.counters[4]), self.steps - len(rows)
+        skipped = (-first - 1) % every
+        if skipped < len(rows):
+            self.graphs.append((first + skipped, self.selected(rows[skipped::every]).clone()))
 
 
 @dataclass(eq=False)
@@ -137,4 +156,7 @@ class HaltAtSpike(Operation):
     view: View
 
     def run(self, step_values: StepValues) -> None:
-        step_values.halted = step_values.halted or bool(Units(self.view).read("signal").any())
+        step_values.halted = step_values.halted or self.is_due()
+
+    def is_due(self) -> bool:
+        return bool(Units(self.view).read("signal").any())

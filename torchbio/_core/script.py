@@ -5,6 +5,8 @@ Each operation here says how torch does it. The fused engine lowers the same one
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,11 +15,45 @@ from torch import Tensor
 
 
 class RowCursor:
-    """Rows that a run reads or writes one after another: ``[rows, batch, ...]``."""
+    """Rows that a run reads or writes one after another: ``[rows, batch, ...]``.
 
-    def __init__(self, rows: Tensor | None = None) -> None:
+    Attributes:
+        backwards: It starts at the last row.
+        pieces: With gradients, what is stored goes here as new tensors of some rows each.
+    """
+
+    def __init__(self, rows: Tensor | None = None, *, backwards: bool = False) -> None:
         self.rows: Any = rows
-        self.position = 0
+        self.position, self.backwards = 0, backwards
+        self.pieces: list[Tensor] = []
+
+    @staticmethod
+    @contextmanager
+    def mounting(rows: Mapping[RowCursor, Tensor]) -> Iterator[None]:
+        """Give cursors other rows for a while."""
+        before = [(cursor, cursor.rows, cursor.position) for cursor in rows]
+        for cursor, tensor in rows.items():
+            cursor.rows, cursor.position = tensor, 0
+        try:
+            yield
+        finally:
+            for cursor, tensor, position in before:
+                cursor.rows, cursor.position = tensor, position
+
+    def ahead(self, count: int) -> Tensor:
+        """Return the rows that so many further steps will read."""
+        first = min(self.position, len(self.rows) - 1)
+        whole = not first and count >= len(self.rows)
+        return self.rows if whole else self.rows[first : first + count]
+
+    def span(self) -> tuple[int, int, int]:
+        """Return the first row's address, the elements from one row to the next, and the last position."""
+        rows = self.rows
+        assert rows.is_contiguous()
+        last, size = rows.shape[0] - 1, rows.numel() // rows.shape[0]
+        if self.backwards:
+            return rows.data_ptr() + last * size * rows.element_size(), -size, last
+        return rows.data_ptr(), size, last
 
     def mount(self, rows: Tensor | None) -> None:
         self.rows, self.position = rows, 0
@@ -132,7 +168,10 @@ class Store(Operation):
 
     def run(self, step_values: StepValues) -> None:
         part, name = self.component._find("", self.name)
-        self.cursor.rows[self.cursor.position] = part._tensor(name)
+        if step_values.wants_grad:
+            self.cursor.pieces.append(part._tensor(name)[None].clone())
+        else:
+            self.cursor.rows[self.cursor.position] = part._tensor(name)
 
 
 @dataclass(eq=False)

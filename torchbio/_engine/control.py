@@ -23,6 +23,7 @@ class Control:
         done: The passes over its script that the latest run has completed.
         progress: Told how many more passes were completed.
         defers: Nobody looks at the state before ``settle``, so a run need not wait for its device.
+        recompute: With gradients, keep the state only once in so many passes, and compute the rest again.
     """
 
     def __init__(self) -> None:
@@ -30,6 +31,7 @@ class Control:
         self.progress: Callable[[int], Any] | None = None
         self.within_trial = False  # The script is only a piece of a trial.
         self.defers = False
+        self.recompute: int | None = None
         self._deferred: dict[Callable[[], None], None] = {}
         self._since: float | None = None
         self._installed = False

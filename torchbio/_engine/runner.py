@@ -13,6 +13,7 @@ from .._core import Component, MethodCall, Part, Script, StepValues, declared, s
 from .backend import Backend, Executable
 from .control import Control
 from .eager.run import TorchRun
+from .gradients.running import DifferentiatedScript
 from .graph.tracing import Fed
 from .graph.values import Unfusable
 from .kernels.lowering import Lowering
@@ -137,18 +138,26 @@ class Runner:
         except Unfusable as error:
             raise RuntimeError(f"The fused engine cannot run this network: {error}.") from None
 
-    def fuse(self, script: Script) -> Executable:
-        """A script, straight from ``script()``, compiled and ready to run."""
+    def fuse(self, script: Script, lowering: Lowering | None = None) -> Executable:
+        """Compile a script and bind it. Without its lowering, it must be straight from ``script()``."""
         if script.compiled is None:
             try:
                 backend = self.backend(self.steppables[0].model.device)
-                script.compiled = backend.compile(script, self.components, self.current.lowering)
+                script.compiled = backend.compile(
+                    script, self.components, lowering or self.current.lowering
+                )
             except Unfusable as error:
                 script.compiled = str(error)
         if isinstance(script.compiled, str):
             raise Unfusable(script.compiled)
         script.compiled.bind()
         return script.compiled
+
+    def differentiated(self, script: Script) -> DifferentiatedScript:
+        key, known = (DifferentiatedScript, script), self.current.scripts
+        if key not in known:
+            known[key] = DifferentiatedScript(script, self, self.current.lowering)
+        return known[key]
 
     def needs_other_ranks(self, script: Script) -> bool:
         """A kernel cannot wait for another process, so torch runs what reduces over a shared batch."""
@@ -167,11 +176,12 @@ class Runner:
         """Run a script on the engine that is asked for or fits, and return that engine's name."""
         if engine == "fused" or (engine == "auto" and not self.compile):
             obstacle, cause = obstacle_for(self.steppables[0].model), None
-            if wants_grad:
-                obstacle = "it gives no gradients; run under torch.no_grad()"
             try:
                 if obstacle is None and not self.needs_other_ranks(script):
-                    self.fuse(script).launch(passes, control)
+                    if wants_grad:
+                        self.differentiated(script).run(self, passes, control, control.recompute)
+                    else:
+                        self.fuse(script).launch(passes, control)
                     return "fused"
             except Unfusable as error:
                 obstacle, cause = str(error), error

@@ -15,12 +15,16 @@ def _layout(component: Steppable) -> list[Any]:
 
 
 class Turns:
-    """
+    """Gives the rules their turns, and tells how far a run may go until the next.
+
     Args:
         blocks: The operations of each block that a back end runs.
     """
 
-    def __init__(self, blocks: list[list[Operation]], components: list[Component]) -> None:
+    def __init__(
+        self, blocks: list[list[Operation]], components: list[Component], wants_grad: bool = False
+    ) -> None:
+        self.wants_grad = wants_grad
         self.turns = [
             [(wiring(o.projection), o.method) for o in block if isinstance(o, Restructure)]
             for block in blocks
@@ -40,8 +44,10 @@ class Turns:
         """Let the rules act whose turn it is, and tell whether any did."""
         due = [projection for projection, name in self.turns[block] if name == method]
         before = [geometry.revision for geometry in self.geometries]
-        with torch.no_grad():
-            acted = [projection.take_turn(method, StepValues(False)) for projection in due]
+        with torch.set_grad_enabled(self.wants_grad):
+            acted = [
+                projection.take_turn(method, StepValues(self.wants_grad)) for projection in due
+            ]
         for component, revision, layout in zip(self.components, before, self.layouts, strict=True):
             if component.geometry.revision != revision and _layout(component) != layout:
                 raise RuntimeError(

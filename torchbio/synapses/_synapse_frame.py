@@ -94,22 +94,6 @@ class SynapseFrame(TorchFrame):
         extent = self.extent()
         return torch.arange(math.prod(extent), device=self.model.device).reshape(extent[::-1]).t()
 
-    # What is in proportion to the spike is 0 without the gate too. Leaving the gate out keeps the
-    # gradient of a sender that stayed silent, which surrogate gradients need.
-
-    def amounts(self) -> list[tuple[str, Tensor]]:
-        gate = self.gate
-        self.gate = None if self.call.method == "_send" else gate
-        amounts = super().amounts()
-        self.gate = gate
-        return amounts
-
-    def results(self, shared_gate: Tensor | None) -> list[tuple[Part, Variable, Tensor]]:
-        return [
-            self.written["_signal"] if variable.name == "_signal" else (part, variable, value)
-            for part, variable, value in super().results(shared_gate)
-        ]
-
     def commit(self) -> None:
         for target, amount in self.amounts():
             rows = (self.geometry.batch, *self.extent())

@@ -31,26 +31,27 @@ from ..graph.memory import Inbox, Scratch
 from ..graph.tracing import Fed
 from ..graph.values import DTYPES, Size, Unfusable, measure
 from ..kernels.lowering import Lowering, Traced, naming
+from ..kernels.operations import Product, RunKernel
 from ..kernels.printing import indent
 from ..kernels.sequences import STEP
-from ..kernels.tree import Kernel
+from ..kernels.tree import Kernel, adds_in
 from ..llvm.jit import compile_kernel
-from . import arrivals, handwritten, watching
+from . import arrivals, handwritten, products, watching
 from .calls import Call, CpuWorkspace
 from .executable import CpuExecutable
 from .printing import CpuPrinter, shared_loop
 from .program import KERNEL
 
 
-def _printed(kernel: Kernel, traced: Traced | None = None) -> Call:
-    """With the trace that it came from, a kernel may be shared between threads."""
-    shared = None if traced is None else shared_loop(kernel)
+def _printed(kernel: Kernel, traced: Traced | None = None, *, shares: bool = False) -> Call:
+    """With ``shares``, or with the trace that it came from, a kernel may be shared between threads."""
+    shares = traced is not None or (shares and not any(map(adds_in, kernel.nests)))
+    shared = shared_loop(kernel) if shares else None
     printer = CpuPrinter(shared)
     call = printer.call(kernel.name, printer.kernel(kernel))
-    if traced is not None and shared is not None:
-        trace = traced.trace
-        by_unit = shared.axis == "u" and "pool" not in trace.geometry.shapes
-        call.split = (id(trace.own.part), 0, trace.own.part.size) if by_unit else object()
+    call.split = None if shared is None else object()
+    if traced and shared and shared.axis == "u" and "pool" not in traced.trace.geometry.shapes:
+        call.split = (id(traced.trace.own.part), 0, traced.trace.own.part.size)
     call.on_entry = [_printed(kernel.preparation)] if kernel.preparation else []
     return call
 
@@ -84,6 +85,10 @@ class _Calls:
                 return [watching.sample(operation, None)]
             case HaltAtSpike():
                 return [watching.halt_at_spike(operation)]
+            case RunKernel(kernel=kernel):
+                return self.once(kernel, lambda: [_printed(kernel, shares=True)])
+            case Product():
+                return self.once(operation, lambda: [products.product(operation)])
             case Tick():
                 return [handwritten.tick(operation)]
             case Advance():
@@ -112,7 +117,7 @@ class _Calls:
             touched = {key for call in calls for key in call.touched()} if sinks else set()
             sinks = {target: sink for target, sink in sinks.items() if sink.key not in touched}
             if sinks:
-                moved = {Inbox(layer, target).key: sink for target, sink in sinks.items()}
+                moved = {Inbox.of(layer, target).key: sink for target, sink in sinks.items()}
                 calls = [call.redirected(moved) for call in calls]
             calls += self.method(operation, frozenset((steppable(layer).name, t) for t in sinks))
         return calls

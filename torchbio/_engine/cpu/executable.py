@@ -83,34 +83,35 @@ class CpuExecutable(Executable):
     def bind(self) -> None:
         self.workspace.workers = available_threads()
         found, bound = self.addresses(), self.bound
-        if found != bound and bound is not None and self.turns and found[1:] == bound[1:]:
-            self.bound = None
-            self.follower.follow(self.workspace)
-            self.bound = self.addresses()
-        elif found != bound:
-            self.bound = None
+        if found == bound:
+            return
+        self.bound = None
+        if bound is not None and found[1:] == bound[1:]:
+            if self.follower.follow(self.workspace, rewired=bool(self.turns)):
+                found = self.addresses()
+        else:
             resolved: dict[Hashable, Any] = {}
             with torch.inference_mode(False):
                 for program in self.programs:
                     program.bind(resolved)
                 self.flag = self.failed.resolve(self.workspace).numpy()
-                if self.turns:
-                    self.follower = Follower(self.programs, resolved)
-            self.bound = self.addresses()
+            self.follower, found = Follower(self.programs, resolved), self.addresses()
+        self.bound = found
 
     def launch(self, passes: int, control: Control) -> None:
         main, workspace = self.main, self.workspace
         headers = [(cursor, workspace.header(cursor)) for cursor in main.cursors]
         for cursor, header in headers:
-            rows = cursor.rows
-            assert rows.is_contiguous() and rows.device.type == "cpu"
-            stride, last = rows.nbytes // len(rows), len(rows) - 1
-            header[:] = (
-                rows.data_ptr() + min(cursor.position, last) * stride,
-                stride,
-                cursor.position,
-                last,
-            )
+            if cursor.rows is not None:  # Otherwise it is only moved on, and no kernel reads it.
+                assert cursor.rows.is_cpu
+                first, size, last = cursor.span()
+                stride = size * cursor.rows.element_size()
+                header[:] = (
+                    first + min(cursor.position, last) * stride,
+                    stride,
+                    cursor.position,
+                    last,
+                )
         self.make_room()
         self.entry.run_once()
         main.rewind(passes)

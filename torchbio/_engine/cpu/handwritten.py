@@ -95,7 +95,7 @@ def transmit(projection: Any) -> list[Call]:
         scale = space.buffer("scale", Member(projection.scaling, "scale"))
         return f"{printer.use(scale)}[0] * {value}"
 
-    inbox = space.buffer("arriving", Inbox(own.post.layer, projection.target))
+    inbox = space.buffer("arriving", Inbox.of(own.post.layer, projection.target))
     total = delivering.element(inbox, space.layer_index("post", "unit", True)[0])
     if own.keeps_sums():
         seen = collecting.use(space.member("_seen")) + "[b * senders + {}]"

@@ -10,9 +10,8 @@ from ..kernels.tree import (
     Kernel,
     Loop,
     Reduction,
-    Store,
+    adds_in,
     follows_memory,
-    nodes,
     shareable,
 )
 from .calls import Call
@@ -30,7 +29,7 @@ def shared_loop(kernel: Kernel) -> Loop | None:
         if loop.axis == "j":
             break
         loops[loop.axis] = loop
-    if "i" in loops and any(isinstance(n, Store) and n.adds for n in nodes(loops["i"].body)):
+    if "i" in loops and adds_in(loops["i"].body):
         del loops["i"]  # Two senders may add to the same receiver.
     return next((loops[axis] for axis in "uib" if axis in loops), None)
 

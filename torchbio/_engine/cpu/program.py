@@ -82,7 +82,7 @@ class Program:
         self.slots: list[tuple[Argument, np.ndarray, int]] = []  # Where each argument was put.
 
     def bind(self, resolved: dict[Hashable, Any]) -> None:
-        """Look every argument up. What is found is held, so that its address stays its own."""
+        """Look every argument up. The caller holds what is found, so that its address stays its own."""
         self.alive, self.slots = [], []
         addresses: dict[Call, int] = {}
         for row, call in zip(self.table, self.calls, strict=True):
@@ -99,7 +99,6 @@ class Program:
             key = key_of(argument)
             if key not in resolved:
                 resolved[key] = self.workspace.resolve(argument)
-            self.alive.append(resolved[key])
             values.append(as_word(resolved[key]))
         packed = np.array(values, np.int64)
         self.slots += [(a, packed, n) for n, a in enumerate(arguments) if not isinstance(a, Table)]

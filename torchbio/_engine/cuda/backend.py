@@ -19,6 +19,7 @@ from ..graph.memory import Member, Scratch
 from ..graph.values import ONE, ZERO, Apply, Buffer, Unfusable
 from ..kernels import tree
 from ..kernels.lowering import Lowering, naming
+from ..kernels.operations import Product, RunKernel
 from ..kernels.sequences import STEP
 from ..kernels.tree import Kernel, Let
 from ..trust import trust
@@ -30,7 +31,7 @@ from .monitor import SLICE, Monitor
 from .plan import Plan
 from .program import Program
 from .progress import PASS, Late, Moving, counted_by
-from .propagation import Propagation
+from .propagation import Propagation, product
 from .stages import Stage, Work
 
 # Up to these sizes, one block of threads runs a whole row of the batch.
@@ -88,9 +89,12 @@ class CudaBackend(Backend):
                 case core.MethodCall():
                     traced = lowering.trace(operation)
                     with naming(operation.component):
-                        kernel = traced.kernel
+                        return lower(RunKernel(traced.kernel), timed)
+                case RunKernel(kernel=kernel):
                     preparations.update({kernel.preparation: None} if kernel.preparation else {})
                     return self.stages_of(kernel, timed=timed)
+                case Product():
+                    return [product(operation)]
                 case core.Transmit():
                     with naming(operation.projection):
                         return Propagation(operation.projection).work()

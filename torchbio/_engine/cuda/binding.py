@@ -77,6 +77,7 @@ class Table:
         self.words: list[int] = []
         self.found: dict[Hashable, Tensor] = {}  # Held, so that their addresses stay their own.
         self.members: dict[Hashable, Member] = {}
+        self.places: dict[Hashable, list[int]] = {}  # Where each member's address stands.
         self.late: dict[Hashable, tuple[int, Late]] = {}
         self.grids: dict[Wave | Part, tuple[int, int, int]] = {}
         in_rows = [part for part in (*parts, *others) if part.in_rows]
@@ -147,7 +148,31 @@ class Table:
             else:
                 assert isinstance(thing, Size)
                 arguments.append(measure(thing, self.plan.sizes))
-        return [placed.function, int(placed.whole_block), start, teams, self.add(arguments)]
+        first = self.add(arguments)
+        for place, thing in enumerate(task.work.function(placed.whole_block)[1], first):
+            if isinstance(thing, Buffer) and isinstance(thing.memory, Member):
+                self.places.setdefault(thing.memory.key, []).append(place)
+        return [placed.function, int(placed.whole_block), start, teams, first]
+
+    def follow(self) -> bool:
+        """Take in new addresses, if nothing else has changed, and tell whether the table is right now.
+
+        The table itself stays where it is, so the graphs that point to it stay valid.
+        """
+        moved = {
+            key: member
+            for key, member in self.members.items()
+            if member.tensor().data_ptr() != self.found[key, 1].data_ptr()
+        }
+        if not all(member.can_replace(self.found[key, 1]) for key, member in moved.items()):
+            return False
+        for key, member in moved.items():
+            tensor = self.found[key, 1] = member.tensor().detach()
+            for place in self.places.get(key, ()):
+                self.words[place] = tensor.data_ptr()
+        if moved:
+            self.tensor.copy_(upload(self.words, self.workspace.device))
+        return True
 
     def tensor_of(self, memory: Memory, workers: int = 1) -> Tensor:
         key = (memory.key or id(memory), workers if memory.local else 1)

@@ -40,20 +40,20 @@ class CudaExecutable(Executable):
         self.samples = list({o: None for block in blocks for o in block if isinstance(o, Sample)})
         self.turns = Turns(blocks, components)
         self.geometries = [declared(component).geometry for component in components]
-        self.programs: dict[Any, tuple[Program, Any]] = {}
+        self.programs: dict[Any, Program] = {}
         self.bind()
 
     def bind(self) -> None:
         shapes = tuple((each.batch, each.shapes[each.finest]) for each in self.geometries)
-        program, bound = self.programs.pop(shapes, (None, None))
+        program = self.programs.pop(shapes, None)
         with self.gpu.current(), torch.inference_mode(False):
             if program is None:
                 program = self.make()
                 program.load(self.gpu)
-            if bound is None or bound != _addresses(program):
                 program.bind(self.monitor.workspace)
-                bound = _addresses(program)
-        self.program, self.programs[shapes] = program, (program, bound)
+            elif not program.table.follow():
+                program.bind(self.monitor.workspace)
+        self.program = self.programs[shapes] = program
         if len(self.programs) > (1 if self.turns else _KEPT):
             del self.programs[next(iter(self.programs))]
 
@@ -167,7 +167,3 @@ class CudaExecutable(Executable):
             raise FloatingPointError(
                 "The state was not finite in an earlier trial. Use a smaller dt or smaller weights."
             )
-
-
-def _addresses(program: Program) -> list[int]:
-    return [member.tensor().data_ptr() for member in program.table.members.values()]

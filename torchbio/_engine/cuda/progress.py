@@ -66,11 +66,7 @@ def current_row(name: str, memory: CurrentRow) -> Moving:
     def late(what: str, get: Callable[[], int]) -> Late:
         return Late(name + what, get, (cursor, what))
 
-    def address() -> int:
-        assert cursor.rows.is_contiguous()
-        return cursor.rows.data_ptr()
-
     position = counter(name, cursor, lambda: cursor.position)
-    row = Apply("min", (position, late("last", lambda: len(cursor.rows) - 1)))
-    size = late("size", lambda: cursor.rows.numel() // len(cursor.rows))
-    return Moving(cursor, memory.kind, late("address", address), row * size)
+    row = Apply("min", (position, late("last", lambda: cursor.span()[2])))
+    size = late("size", lambda: cursor.span()[1])
+    return Moving(cursor, memory.kind, late("address", lambda: cursor.span()[0]), row * size)

@@ -10,11 +10,43 @@ from torch import Tensor
 from ..graph.memory import Inbox, Member, Scratch
 from ..graph.spaces import RECEIVER, ROW, SENDER, synapse_space
 from ..graph.values import KINDS, ZERO, Apply, Buffer, Name, Number, Size, Value, measure
+from ..kernels.operations import Product
 from ..kernels.tree import Accumulate, Body, Filter, If, Let, Loop, Reduction, Store
 from .stages import Stage, TorchWork, Work
 
 _CHUNK = 64  # The senders that one thread adds up. It is fixed, because it sets the order of a sum.
 _PRODUCT_ROWS, _PRODUCT_WEIGHTS = 32, 500_000  # From these on, torch's matrix product is faster.
+
+
+def _is_large(rows: int, weights: int) -> bool:
+    # Each position of a window is a row, so a small kernel too can make a large product.
+    return rows >= _PRODUCT_ROWS and rows * weights >= _PRODUCT_ROWS * _PRODUCT_WEIGHTS
+
+
+def product(operation: Product) -> Work:
+    """Give each element of a small product a thread, and leave a large one to torch."""
+    rows, inner, columns = sizes = (operation.rows, operation.inner, operation.columns)
+    adds, kind = operation.summed_over_batch, operation.result.kind
+    memories = (operation.result, operation.left, operation.right)
+
+    def multiply(result: Tensor, left: Tensor, right: Tensor) -> None:
+        m, k, n = map(measure, sizes)
+        left = left[: m * k].view(k, m).T if adds else left[: m * k].view(m, k)
+        result[: m * n].view(m, n).addmm_(left, right[: k * n].view(k, n), beta=int(adds))
+
+    batch, other = map(measure, (inner, rows) if adds else (rows, inner))
+    if _is_large(batch, other * measure(columns)):
+        return TorchWork(multiply, *memories)
+    result, left, right = map(Buffer, ("result_", "left_", "right_"), memories)
+    m, k, total = Name("m"), Name("k"), Reduction(Name("sum", kind), "sum")
+    factors = left[k * rows + m if adds else m * inner + k], right[k * columns + RECEIVER]
+    adding = Loop(
+        "i", k, ZERO, inner, (Accumulate(total, Apply("mul", factors, kind)),), reductions=(total,)
+    )
+    place = m * columns + RECEIVER
+    value = Apply("add", (result[place], total.name), kind) if adds else total.name
+    each = Loop("j", RECEIVER, ZERO, columns, (adding, Store(result, place, value)))
+    return Stage("product", (Loop("m" if adds else "b", m, ZERO, rows, (each,)),))
 
 
 class Propagation:
@@ -28,9 +60,7 @@ class Propagation:
 
     def work(self) -> list[Work]:
         space = self.space
-        rows, weights = measure(self.batch), measure(space.synapses)
-        # Each position of a window is a row, so a small kernel too can make a large product.
-        large = rows >= _PRODUCT_ROWS and rows * weights >= _PRODUCT_ROWS * _PRODUCT_WEIGHTS
+        large = _is_large(measure(self.batch), measure(space.synapses))
         if large and not space.sparse and not self.masked:
             return self.by_torch()
         pushes = space.sparse or space.wiring.pre.layer.sends == "spikes"
@@ -54,7 +84,7 @@ class Propagation:
         space, scaling = self.space, self.projection.scaling
         if scaling is not None:
             amount = self.times(amount, space.buffer("scale", Member(scaling, "scale"))[ZERO])
-        inbox = space.buffer("inbox", Inbox(space.wiring.post.layer, self.projection.target))
+        inbox = space.buffer("inbox", Inbox.of(space.wiring.post.layer, self.projection.target))
         return Store(inbox, space.layer_index("post", "unit", True)[0], amount, adds=True)
 
     def over_senders(self, body: Body, only: Filter | None = None) -> Loop:

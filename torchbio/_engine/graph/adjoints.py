@@ -77,6 +77,17 @@ def _sources(symbol: Symbol) -> tuple[Any, ...]:
     return (symbol.proxy,) if symbol.op == "through" else symbol.args
 
 
+def walk_all(roots: list[Symbol]) -> list[Symbol]:
+    """Every symbol that the roots or their gradients depend on, each after its inputs."""
+    return walk(roots, lambda s: s.inputs if s.proxy is None else [*s.inputs, s.proxy])
+
+
+def needed_by(value: Symbol) -> list[Symbol]:
+    """The loads that a value passes a gradient to."""
+    graph = walk([value], lambda s: [*filter(_is_symbol, _sources(s))] if s.requires_grad else [])
+    return [symbol for symbol in graph if symbol.op == "load" and symbol.requires_grad]
+
+
 def _through_reduction(symbol: Any, g: Any) -> Any:
     how, axes = symbol.source
     if how == "sum":
@@ -94,9 +105,7 @@ def gradients(
         seeds: For each result, its value, its gradient, and the domain in which it is stored.
         wanted: A set of loads.
     """
-    graph = walk(
-        [value for value, _, _ in seeds], lambda s: [*s.inputs, *filter(_is_symbol, _sources(s))]
-    )
+    graph = walk_all([value for value, _, _ in seeds])
     active: set[Symbol] = set()
     for symbol in graph:
         if symbol in wanted or (
@@ -117,6 +126,8 @@ def gradients(
         if symbol not in total or symbol.op == "load":
             continue
         g, sources = total[symbol], _sources(symbol)
+        if symbol.op == "reduce" and sources[0] not in active:
+            continue
         if symbol.op == "reduce":
             add(sources[0], _through_reduction(symbol, g), symbol.domain | symbol.source[1])
             continue
@@ -133,12 +144,12 @@ def _is_symbol(x: Any) -> bool:
 
 
 def least_to_save(
-    results: list[Symbol], changing: Collection[Symbol], backward: Collection[Symbol]
+    results: list[Symbol], changing: Collection[Symbol], forward: Collection[Symbol]
 ) -> list[Symbol]:
     """The fewest values that a forward step must save for the backward step to compute the rest.
 
-    That is a minimum cut between the loads that change from step to step and the values that meet a
-    gradient, which are those that depend on a ``backward`` load.
+    That is a minimum cut between the loads that change from step to step and the values that are not
+    part of the ``forward`` step.
     """
     room: dict[Any, dict[Any, float]] = defaultdict(dict)
 
@@ -149,7 +160,7 @@ def least_to_save(
     late: set[int] = set()
     for symbol in graph:
         key = id(symbol)
-        if symbol in backward or any(id(a) in late for a in symbol.inputs):
+        if symbol not in forward:
             late.add(key)
         else:
             link((key, "in"), (key, "out"), 10.0 ** len(symbol.domain))
@@ -158,6 +169,8 @@ def least_to_save(
                 link((id(source), "out"), "sink" if key in late else (key, "in"), math.inf)
         if symbol in changing:
             link("source", (key, "in"), math.inf)
+    for symbol in (s for s in results if id(s) not in late):
+        link((id(symbol), "out"), "sink", math.inf)
     while True:
         came_from: dict[Any, Any] = {"source": None}
         queue = ["source"]

@@ -55,12 +55,45 @@ class Member(Memory):
         return self.home[self.name]
 
     @property
+    def count(self) -> Size:
+        return Size("count", lambda: self.tensor().numel())
+
+    @property
     def label(self) -> str:
         return f"{self.owner.label if self.owner else type(self.module).__name__}.{self.name}"
 
     @property
     def is_constant(self) -> bool:
         return self.variable is None or self.variable.kind == "constant"
+
+    @property
+    def is_carried(self) -> bool:
+        return self.variable is not None and self.variable.kind == "carried"
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.home is self.module._parameters
+
+    def can_replace(self, old: Tensor) -> bool:
+        """Tell whether nothing but an address differs from when an older tensor stood in its place."""
+        new = self.tensor()
+        is_index = self.owner is not None and self.variable is None
+        alike = new.shape == old.shape and new.stride() == old.stride() and new.dtype is old.dtype
+        return alike and not is_index and new.device == old.device
+
+    def shaped(self, flat: Tensor) -> Tensor:
+        """View an array whose last dimension holds the elements of such a tensor as they lie in memory."""
+        shape, lead = self.tensor().shape, flat.shape[:-1]
+        if not (self.owner and self.variable and self.variable.per == "synapse" and len(shape) > 1):
+            return flat.view(lead + shape)
+        laid = self.owner.geometry.lay_out(torch.empty(shape, device="meta"), "synapse")
+        return flat.as_strided(lead + shape, flat.stride()[:-1] + laid.stride())
+
+    def flat(self, values: Tensor) -> Tensor:
+        """Undo ``shaped`` for one tensor."""
+        flat = values.new_empty(values.numel())
+        self.shaped(flat).copy_(values)
+        return flat
 
     def check(self, device: torch.device) -> None:
         """Kernels check no bounds, so a tensor that was swapped from outside must still fit."""
@@ -102,13 +135,15 @@ class Scratch(Memory):
 
 
 class Inbox(Scratch):
-    """Where projections add up what they deliver to one target. The layer's step empties it."""
+    """An array that kernels add to in any order, read, and empty. They store nothing else in it."""
 
-    def __init__(self, layer: Any, target: str) -> None:
+    @classmethod
+    def of(cls, layer: Any, target: str) -> Inbox:
+        """Where projections add up what they deliver to one target. The layer's step empties it."""
         own = steppable(layer)
         geometry = own.geometry
         count = Size("delivered", lambda: geometry.batch * layer.size)
-        super().__init__((id(layer), ":input", target), KINDS[own.model.dtype], count)
+        return cls((id(layer), ":input", target), KINDS[own.model.dtype], count)
 
 
 class Derived(Memory):

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from ..._core import Geometry, declared, wiring
-from .memory import Derived, Member
+from .memory import Derived, Member, Scratch
 from .values import ONE, ZERO, Apply, Buffer, Memory, Name, Number, Size, Value, whole
 
 Domain = frozenset[str]
@@ -61,6 +61,10 @@ class Space:
             self.names.add(name)
             self.buffers[key] = Buffer(name, memory)
         return self.buffers[key]
+
+    def scratch(self, name: str, kind: str, domain: Domain) -> Buffer:
+        """An array through which this space's kernels pass values to each other."""
+        return self.buffer(name, Scratch((self, name), kind, self.count(domain)))
 
     def domain(self, per: str, batched: bool) -> Domain:
         return frozenset(self.domains[per] + ("b" if batched and not self.single else ""))

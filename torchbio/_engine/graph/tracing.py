@@ -37,6 +37,8 @@ class Write:
 class Trace(Frame):
     """A frame of symbols. Where the base class says ``Tensor``, these stand in."""
 
+    keeps_silent_senders = False
+
     def __init__(self, call: MethodCall, fed: Fed, single: bool) -> None:
         super().__init__(call, call.component)
         self.own, self.fed = steppable(call.component), fed
@@ -111,12 +113,15 @@ class Trace(Frame):
         space = self.space
         assert isinstance(space, SynapseSpace)
         part, variable = space.wiring.end(end).find(name)
-        buffer = space.buffer(f"{end}_{variable.name}", Member(part, variable.name))
+        buffer = self.end_buffer(end, part, variable)
         value = self.element(buffer, *space.layer_index(end, str(variable.per), variable.batched))
         exists = space.exists(SENDER) if end == "pre" and variable.per != "layer" else None
         if exists is None:
             return value
         return torch.where(self.given(exists, value.domain), value, cast(0, value.kind, self.kind))
+
+    def end_buffer(self, end: str, part: Part, variable: Variable) -> Buffer:
+        return self.space.buffer(f"{end}_{variable.name}", Member(part, variable.name))
 
     def total(self, name: str) -> Any:
         terms = []
@@ -150,7 +155,7 @@ class Trace(Frame):
         if not self.is_fed(target) or self.call.method != "_step":
             return self.constant(0.0)
         if target not in self.inputs:
-            inbox = Inbox(self.call.component, target)
+            inbox = Inbox.of(self.call.component, target)
             self.inputs[target] = self.for_each_unit(f"input_{target}", inbox)
         return self.inputs[target]
 
@@ -219,7 +224,7 @@ class Trace(Frame):
             writes.append(Write(buffer, index, domain, value, offset=offset, gated=False))
         for target, value in self.amounts():
             assert isinstance(space, SynapseSpace)
-            buffer = space.buffer(f"to_{target}", Inbox(space.wiring.post.layer, target))
+            buffer = space.buffer(f"to_{target}", Inbox.of(space.wiring.post.layer, target))
             index, domain = space.layer_index("post", "unit", True)
             domain |= space.domain(self.over, True)
             writes.append(Write(buffer, index, domain, value, adds=True))

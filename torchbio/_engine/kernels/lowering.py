@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._core import MethodCall, Sample, declared
 from ..graph.memory import Scratch
-from ..graph.symbols import walk
+from ..graph.symbols import Symbol, walk
 from ..graph.tracing import Fed, Trace, Write
 from ..graph.values import Memory, Unfusable
 from .loops import LoopBuilder
@@ -29,12 +29,17 @@ def naming(component: Any) -> Iterator[None]:
         raise Unfusable(f"{declared(component).label} cannot be traced: {error}") from error
 
 
+def kernel_of(name: str, trace: Trace, writes: list[Write], gates: list[Symbol]) -> Kernel:
+    preparation, ready = prepared(trace, writes)
+    return Kernel(name, LoopBuilder(trace.space, writes, gates, ready).nests, preparation)
+
+
 class Traced:
     """What one call of a method stores, and the kernel that does it."""
 
-    def __init__(self, call: MethodCall, fed: Fed, single: bool) -> None:
-        self.name, self.trace = call.method.strip("_"), Trace(call, fed, single)
-        with naming(call.component):
+    def __init__(self, trace: Trace) -> None:
+        self.name, self.trace = trace.call.method.strip("_"), trace
+        with naming(trace.call.component):
             self.trace.evaluate()
             self.writes, self.gates = self.trace.writes()
 
@@ -48,16 +53,14 @@ class Traced:
 
     @cached_property
     def kernel(self) -> Kernel:
-        preparation, ready = prepared(self.trace, self.writes)
-        builder = LoopBuilder(self.trace.space, self.writes, self.gates, ready)
-        return Kernel(self.name, builder.nests, preparation)
+        return kernel_of(self.name, self.trace, self.writes, self.gates)
 
 
 class Lowering:
     """Keeps the traced methods of one structure of one network."""
 
-    def __init__(self, fed: Fed, single: bool) -> None:
-        self.fed, self.single = fed, single
+    def __init__(self, fed: Fed, single: bool, kind: type[Trace] = Trace) -> None:
+        self.fed, self.single, self.kind = fed, single, kind
         self.known: dict[Hashable, Traced] = {}
 
     def trace(self, call: MethodCall, unfed: Fed = frozenset()) -> Traced:
@@ -66,7 +69,7 @@ class Lowering:
         key = (call.component, call.method, call.args, call.over, learn, call.cursor, unfed)
         known = self.known.get(key, self.known.get((key, phase)))
         if known is None:
-            known = Traced(call, self.fed - unfed, self.single)
+            known = Traced(self.kind(call, self.fed - unfed, self.single))
             self.known[(key, phase) if known.trace.knows_phase else key] = known
         return known
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from ..._core import Context, MethodCall, Part, Variable, step_operations
-from ..graph.adjoints import gradients, least_to_save, substituted
+from ..graph.adjoints import gradients, least_to_save, substituted, walk_all
 from ..graph.memory import Given, Member
 from ..graph.spaces import Domain
-from ..graph.symbols import Symbol, walk
+from ..graph.symbols import Symbol
 from ..graph.tracing import Trace, Write
 from ..graph.values import Buffer, Name, Unfusable, Value
 from .loops import LoopBuilder
@@ -67,10 +67,7 @@ class _StepTrace(Trace):
 
 
 def is_carried(buffer: Buffer) -> bool:
-    member = buffer.memory
-    return isinstance(member, Member) and bool(
-        member.variable and member.variable.kind == "carried"
-    )
+    return isinstance(buffer.memory, Member) and buffer.memory.is_carried
 
 
 class SequenceKernels:
@@ -114,7 +111,7 @@ class SequenceKernels:
         trace, space = self.trace, self.trace.space
         full = space.domain("unit", True)
         values = [output, *(write.value for write in writes)]
-        graph = walk(values, lambda s: s.inputs + ([s.proxy] if s.proxy is not None else []))
+        graph = walk_all(values)
         loads = {s.source: s for s in graph if s.op == "load"}
 
         def running(buffer: Buffer, domain: Domain) -> Any:
@@ -127,7 +124,7 @@ class SequenceKernels:
         seeds = [(output, trace.entry("dy", trace.kind, full), full)]
         seeds += [(w.value, g, w.domain) for w, g in zip(carried, after, strict=True)]
         found = gradients(seeds, {s for s in loads.values() if s.requires_grad})
-        late, zero = {gradient for _, gradient, _ in seeds}, trace.constant(0.0)
+        zero = trace.constant(0.0)
         dx = Buffer("dx", Given(trace.kind))
         back = [Write(dx, trace.at(full), full, found.get(trace.x, zero))]
         for write, gradient in zip(carried, after, strict=True):
@@ -135,10 +132,10 @@ class SequenceKernels:
             back.append(Write(gradient.source, write.index, write.domain, before))
         for load, gradient in found.items():
             if load is not trace.x and load.source not in self.changed:
-                late.add(total := running(load.source, load.domain))
+                total = running(load.source, load.domain)
                 back.append(Write(total.source, total.args[0], load.domain, total + gradient))
         changing = {s for buffer, s in loads.items() if s is trace.x or buffer in self.changed}
-        cut = least_to_save([write.value for write in back], changing, late)
+        cut = least_to_save([write.value for write in back], changing, set(graph))
         kept = {s: trace.entry(f"saved{n}", s.kind, s.domain) for n, s in enumerate(cut)}
         self.saved = [(k.source, space.count(s.domain)) for s, k in kept.items()]
         for write, value in zip(back, substituted([w.value for w in back], kept), strict=True):

@@ -142,6 +142,10 @@ def writes(body: Body) -> set[Buffer]:
     return {node.buffer for node in nodes(body) if isinstance(node, Store)}
 
 
+def adds_in(body: Body) -> bool:
+    return any(isinstance(node, Store) and node.adds for node in nodes(body))
+
+
 def with_buffers(node: Any, change: Callable[[Buffer], Buffer]) -> Any:
     """A body, statement or expression, with each of its buffers changed."""
     if isinstance(node, Buffer):

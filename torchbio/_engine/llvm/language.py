@@ -140,7 +140,31 @@ class _Translator:
         self.assign(node.targets[0], self.value(node.value))
 
     def do_AugAssign(self, node: ast.AugAssign) -> None:
+        if isinstance(node.target, ast.Subscript) and isinstance(node.op, ast.Add):
+            pointer, index = self.typed(node.target.value), self.index(node.target.slice)
+            value = self.value(node.value)
+            if index.form == "vector" or (
+                isinstance(value, Value) and value.varies and not index.varies
+            ):
+                self.add_lane_by_lane(pointer, index, value)
+            else:
+                self.b.store(pointer, index, self.b.binary("+", self.b.load(pointer, index), value))
+            return
         self.assign(node.target, self.value(ast.BinOp(node.target, node.op, node.value)))
+
+    def add_lane_by_lane(self, pointer: Value, index: Value, value: Operand) -> None:
+        """Several lanes may add to one element, and a store of them all at once would keep only one."""
+        b = self.b
+        vectors = [
+            b.spread(b.cast(x, kind)) for x, kind in ((index, "i64"), (value, pointer.kind[1:]))
+        ]
+        pending = self.variable(b.lane_bits(literal(1, "bool")))
+        with self.loop(lambda: self.get(pending), None):
+            lanes = self.get(pending)
+            lane = b.call("llvm.cttz.i64", "i64", "scalar", lanes, "i1 true")
+            self.set(pending, b.binary("&", lanes, b.binary("-", lanes, 1)))
+            place, amount = (b.emit(f"extractelement {x}, {lane}", x.kind) for x in vectors)
+            b.store(pointer, place, b.binary("+", b.load(pointer, place), amount))
 
     def do_Expr(self, node: ast.Expr) -> None:
         if isinstance(node.value, ast.Call):
