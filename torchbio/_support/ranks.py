@@ -19,6 +19,13 @@ def join(device: torch.device) -> None:
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
 
 
+def own_device(device: torch.device) -> torch.device:
+    """Under ``torchrun``, turn a kind of device into this process's one. A numbered one stays."""
+    if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+        return torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+    return device
+
+
 def count() -> int:
     return (
         distributed.get_world_size()

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 
 from .._core import as_rows, as_tensor, check_input_finite, declared, steppable
 from .._network import Driver, Network, takes_trains
+from .._support.devices import on_host, upload
 from .._support.errors import suggest
 from ..layers import Layer
 
@@ -39,15 +40,22 @@ class Columns:
 
     def select(self, rows: Tensor | slice) -> Columns:
         def pick(column: Tensor) -> Tensor:
-            return column[rows.to(column.device) if isinstance(rows, Tensor) else rows]
+            return column[upload(rows, column) if isinstance(rows, Tensor) else rows]
 
         values = {name: pick(column) for name, column in self.values.items()}
         return Columns(values, self.labels, None if self.reward is None else pick(self.reward))
 
+    def on(self, model: Tensor) -> Columns:
+        """The same rows on the device of a network's tensor."""
+        values = {name: upload(column, model) for name, column in self.values.items()}
+        return Columns(
+            values, self.labels, None if self.reward is None else upload(self.reward, model)
+        )
+
     def patterns(self, layer: Layer) -> Tensor:
-        """The layer's column as ``[rows, *shape]``, on its device and in its type."""
+        """The layer's column, which is on its device, as ``[rows, *shape]`` in its type."""
         name, model = steppable(layer).name, steppable(layer).model
-        column = self.values[name].to(model.device)
+        column = self.values[name]
         if name in self.labels:
             classes = torch.arange(layer.shape[0], device=model.device)
             on = (column[:, None] == classes).reshape(
@@ -240,6 +248,7 @@ class Source:
         except TypeError:
             return None
 
+    @on_host
     def order(self, generator: torch.Generator | None) -> Tensor:
         """The rows in the order of their trials."""
         assert self.rows is not None
@@ -286,11 +295,24 @@ class Source:
             stop = min(start + length, whole) if start < whole else self.rows
             rows = order[start:stop]
             if self.columns is None:
-                columns = self.reader.read(default_collate([self.data[n] for n in rows.tolist()]))
+                columns = self.reader.read(
+                    on_host(default_collate)([self.data[n] for n in rows.tolist()])
+                )
             else:
                 columns = self.columns.select(rows)
             yield columns, min(batch, stop - start)
             start = stop
+
+    def seeded_runs(self, seed: int, shuffle: bool, skip: int) -> Iterator[tuple[Columns, int]]:
+        """An epoch's runs. A ``DataLoader`` too shuffles from its seed, so that it can be resumed."""
+        runs = self.runs(torch.Generator().manual_seed(seed) if shuffle else None, skip)
+        if self.loads:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                first = next(runs, None)
+            if first is not None:
+                yield first
+        yield from runs
 
     def loaded(self, batches: Iterable[Any], skip: int) -> Iterator[tuple[Columns, int]]:
         count = 0

@@ -82,3 +82,9 @@ def listeners(hooks: list[Hook], *, evaluating: bool = False) -> dict[str, list[
     awake = [hook for hook in hooks if hook.in_evaluation or not evaluating]
     found = {e: [getattr(h, "on_" + e) for h in awake if _listens(h, e)] for e in _EVENTS}
     return {event: methods for event, methods in found.items() if methods}
+
+
+def by_name(hooks: list[Hook]) -> dict[str, Hook]:
+    """Name hooks by class and order, as a checkpoint does."""
+    kinds = [type(hook).__name__ for hook in hooks]
+    return {f"{kind}.{kinds[:n].count(kind)}": hooks[n] for n, kind in enumerate(kinds)}

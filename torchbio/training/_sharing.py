@@ -14,6 +14,7 @@ from .._network import Driver, Network
 from .._support import ranks
 from .._support.ranks import Share
 from ._data import Columns, Source
+from ._metrics import Scores
 
 
 def agree(net: Network, seed: int) -> int:
@@ -44,8 +45,18 @@ def shards(
         else:
             share = Share.of(batch)
             own = slice(share.first, share.first + share.rows) if share.rows else slice(1)
-            rows = torch.arange(len(columns)).reshape(-1, batch)[:, own]
+            rows = torch.arange(len(columns), device="cpu").reshape(-1, batch)[:, own]
             yield columns.select(rows.flatten()), rows.shape[1], share
+
+
+def pooled(own: Scores) -> Scores:
+    """The scores of all processes' rows."""
+    if ranks.count() == 1:
+        return own
+    scores = Scores()
+    for rows in ranks.gather(own.rows()):
+        scores.extend(rows)
+    return scores
 
 
 def carried_by_rank(net: Network) -> list[Any]:

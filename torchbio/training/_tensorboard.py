@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._core import steppable, wiring
 from .._network import Network, Recording, grids
 from .._support import ranks
+from .._support.devices import on_host
 from .._support.errors import check_count
 from .._support.files import FilePath
 from ..layers import Layer
@@ -28,6 +29,7 @@ _DIVERGING = ((0.1, 0.3, 0.75), (1.0, 1.0, 1.0), (0.75, 0.1, 0.1))
 _GAP = 0.55
 
 
+@on_host
 def _coloured(picture: Tensor, top: float | None) -> Tensor:
     """As ``[3, height, width]``, enlarged so that a browser does not blur it."""
     gaps, values = ~picture.isfinite(), picture.nan_to_num(0, 0, 0)

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -18,10 +17,13 @@ from .._support.errors import check_count
 from .._support.progress import tqdm
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
-from ._hooks import WITHIN_TRIAL, Hook, listeners
-from ._metrics import Scores
-from ._sharing import agree, carried_by_rank, restore_own, shards
+from ._hooks import WITHIN_TRIAL, Hook, by_name, listeners
+from ._metrics import Backlog, Scores, read_back
+from ._sharing import agree, carried_by_rank, pooled, restore_own, shards
 from ._trials import Trials
+
+# Trials after which an epoch's end reads the device for no hook, by whether the bar is hidden.
+_UNREAD = {False: 100, True: 1000}
 
 
 class Trainer:
@@ -127,11 +129,6 @@ class Trainer:
                 self._at(Moment("trial_end", last, quarters - 1, cycles - 1))
                 self.trial += 1
 
-    def _score(self, scores: Scores, columns: Columns, trials: Trials, count: int) -> None:
-        rows = slice((trials.done - count) * trials.batch, trials.done * trials.batch)
-        responses = {name: values[rows] for name, values in trials.responses().items()}
-        scores.add(self.net, columns.select(rows), responses)
-
     def _trials(
         self,
         columns: Columns,
@@ -205,15 +202,28 @@ class Trainer:
             tqdm(total=left, unit="trial", disable=hidden) as bar,
         ):
             self._tell("fit_start")
+            backlog = Backlog()
             try:
                 while self._epochs_done < total and not self._stopping:
                     with undone_on(DataError, self) if unchecked else nullcontext():
-                        self._epoch(source, held_out, course, control, bar)
+                        self._epoch(source, held_out, course, control, bar, backlog)
                     unchecked = False
             finally:
                 self.epoch = self._epochs_done
-                self._tell("fit_end")
+                try:
+                    self._catch_up(backlog, control, bar)
+                finally:
+                    self._tell("fit_end")
         return copy.deepcopy(self.history)
+
+    def _catch_up(self, backlog: Backlog, control: Control, bar: Any) -> None:
+        """Wait for the device, complete the history, and raise if the state did not stay finite."""
+        metrics = backlog.enter_in(self.history)
+        if metrics and not bar.disable:
+            bar.set_postfix({"epoch": self._epochs_done, **metrics}, refresh=False)
+        sound, self._sound = self._sound, False
+        control.settle()
+        self._sound = sound
 
     def _epoch(
         self,
@@ -222,36 +232,40 @@ class Trainer:
         course: dict[str, Any],
         control: Control,
         bar: Any,
+        backlog: Backlog,
     ) -> None:
         self.epoch, self.trial = self._epochs_done, self._trials_done
         self._tell("epoch_start")
+        watchers = self._listeners.keys() - {"fit_start", "fit_end"}
+        control.defers = not Driver(self.net).model.is_cpu and watchers <= {
+            "epoch_start",
+            "epoch_end",
+        }
         seed = derive_seed(self._seed, self.epoch)
-        generator = torch.Generator().manual_seed(seed) if course["shuffle"] else None
         self._course, control.progress = course, bar.update
         self._by_rank = []
-        runs = _seeded(source.runs(generator, self._trials_done), source, seed)
+        runs = source.seeded_runs(seed, course["shuffle"], self._trials_done)
         for columns, batch, share in shards(runs, source, self.epoch):
             trials = self._trials(columns, batch, learn=True, share=share)
             for count in self._each_stretch(trials, control):
                 self._trials_done += count
                 if share is None or share.rows:
-                    self._score(self._scores, columns, trials, count)
+                    trials.score(self._scores, count)
             if trials.done < trials.count:
                 return
         control.progress = None
-        self._sound, scores = False, Scores()
-        for rows in ranks.gather(self._scores.rows()):
-            scores.extend(rows)
+        self._sound, scores = False, {"": pooled(self._scores)}
         self._by_rank = carried_by_rank(self.net) if ranks.count() > 1 else []
-        self._sound, metrics = True, scores.means()
+        self._sound = True
         if held_out is not None:
-            metrics |= {f"val_{name}": x for name, x in self._evaluate(held_out, control).items()}
-        for name in dict.fromkeys([*self.history, *metrics]):
-            values = self.history.setdefault(name, [math.nan] * self._epochs_done)
-            values.append(metrics.get(name, math.nan))
+            scores["val_"] = self._evaluate(held_out, control)
+        if watchers:  # An epoch that fails must not count, and nobody may take it for sound.
+            read_back(scores.values())
+            self._catch_up(backlog, control, bar)
+        backlog.add(self._epochs_done, self._trials_done, scores)
         self._epochs_done, self._trials_done, self._scores = self._epochs_done + 1, 0, Scores()
-        if not bar.disable:
-            bar.set_postfix({"epoch": self._epochs_done, **metrics}, refresh=False)
+        if watchers or not control.defers or backlog.trials >= _UNREAD[bool(bar.disable)]:
+            self._catch_up(backlog, control, bar)
         self._tell("epoch_end")
         control.raise_if_stopping()
 
@@ -283,15 +297,15 @@ class Trainer:
             for cursor, rows, position in cursors:
                 cursor.rows, cursor.position = rows, position
 
-    def _evaluate(self, source: Source, control: Control) -> dict[str, float]:
+    def _evaluate(self, source: Source, control: Control) -> Scores:
         scores = Scores()
         with self._testing():
             for columns, batch in source.runs(None):
                 trials = self._trials(columns, batch, learn=False)
                 for count in self._each_stretch(trials, control):
-                    self._score(scores, columns, trials, count)
+                    trials.score(scores, count)
         control.raise_if_stopping()
-        return scores.means()
+        return scores
 
     def evaluate(self, data: Any, *, batch_size: int = 1) -> dict[str, float]:
         """Test on data, in order, and return the metrics. The network is left exactly as it was."""
@@ -301,7 +315,10 @@ class Trainer:
             raise ValueError("The network has no target layer to evaluate; use predict.")
         source = Source(data, Reader(self.net, ("input", "target"), self.unfed), batch_size)
         with Control() as control:
-            return self._evaluate(source, control)
+            control.defers = not Driver(self.net).model.is_cpu and not listeners(
+                self.hooks, evaluating=True
+            )
+            return self._evaluate(source, control).means()
 
     def predict(self, data: Any, *, batch_size: int = 1) -> dict[str, Tensor]:
         """Every layer's response to each row: in Leabra, its minus-phase activity.
@@ -366,7 +383,7 @@ class Trainer:
             "scores": self._scores.rows(),
             "ranks": self._by_rank,
             "history": copy.deepcopy(self.history),
-            "hooks": {name: hook.state_dict() for name, hook in self._named_hooks().items()},
+            "hooks": {name: hook.state_dict() for name, hook in by_name(self.hooks).items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -377,21 +394,6 @@ class Trainer:
         self._scores, self.history = Scores(state["scores"]), copy.deepcopy(state["history"])
         self._sound, self._by_rank = True, state["ranks"]
         restore_own(self.net, self._by_rank)
-        for name, hook in self._named_hooks().items():
+        for name, hook in by_name(self.hooks).items():
             if name in state["hooks"]:
                 hook.load_state_dict(state["hooks"][name])
-
-    def _named_hooks(self) -> dict[str, Hook]:
-        kinds = [type(hook).__name__ for hook in self.hooks]
-        return {f"{kind}.{kinds[:n].count(kind)}": self.hooks[n] for n, kind in enumerate(kinds)}
-
-
-def _seeded(runs: Iterator[Any], source: Source, seed: int) -> Iterator[Any]:
-    """Let a ``DataLoader`` shuffle from the epoch's seed, so that a resumed epoch has the same order."""
-    if source.loads:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            first = next(runs, None)
-        if first is not None:
-            yield first
-    yield from runs

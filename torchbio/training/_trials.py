@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._core import Advance, Block, Script, Store, check_restart, reset_state
+from .._core import Advance, Block, Script, Store, check_restart, declared, reset_state
 from .._engine import Control
 from .._network import Driver, Moment, Network, Schedule, order, steps_per_trial
 from .._support.ranks import Share
 from ._data import Columns, DataError
+from ._metrics import Scores
 
 
 class Trials:
@@ -40,6 +40,7 @@ class Trials:
         self.count, self.done = len(columns) // batch, 0
         self.driver = Driver(net)
         model = self.driver.model
+        self.columns = columns = columns.on(model)
         self.rewards = columns.reward
         self.inputs = {
             name: columns.patterns(net.layers[name]).unflatten(0, (self.count, batch))
@@ -60,6 +61,24 @@ class Trials:
 
     def responses(self) -> dict[str, Tensor]:
         return {name: rows[: self.done].flatten(0, 1) for name, rows in self.outputs.items()}
+
+    def score(self, scores: Scores, count: int) -> None:
+        """Add the scores of the latest ``count`` trials."""
+        rows = slice((self.done - count) * self.batch, self.done * self.batch)
+        responses = {name: values[rows] for name, values in self.responses().items()}
+        scores.add(self.net, self.columns.select(rows), responses)
+
+    def reward(self, rows: Tensor) -> None:
+        """Write rewards that were checked with the data. Checking again would wait for the device."""
+        for part in map(declared, self.driver.rewarded()):
+            kept = part.tensor("reward")
+            if part.variables["reward"].batched and not part.geometry.in_graph:
+                kept = kept.unflatten(
+                    0, (len(rows), -1)
+                )  # A shared kernel has several rows for one.
+                kept.copy_(rows.reshape(-1, *[1] * (kept.dim() - 1)))
+            else:
+                part.set("reward", rows.reshape(-1, *[1] * (kept.dim() - 1)).squeeze(0))
 
     def needs_python(self) -> bool:
         """Whether something must be done between any two trials."""
@@ -134,7 +153,7 @@ class Trials:
             for cursor in driver.cursors.values():
                 cursor.mount(None)
             if self.rewards is not None:
-                driver.set_reward(torch.zeros(()))
+                self.reward(self.rewards.new_zeros(1))
 
     def advance(
         self,
@@ -158,7 +177,7 @@ class Trials:
                     rows[self.done :].flatten(0, int(kind == "input" and name in self.trains))
                 )
         if self.rewards is not None:
-            driver.set_reward(self.rewards[self.done * self.batch : (self.done + 1) * self.batch])
+            self.reward(self.rewards[self.done * self.batch : (self.done + 1) * self.batch])
         whole = not (opened or events or self.needs_python())
         control.within_trial, control.progress = not whole, progress if whole else None
         if whole:
