@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..graph.values import KINDS
+from ..graph.values import KINDS, Unfusable
 from ..kernels.printing import indent
 from ..llvm.jit import compile_kernel
 from .handwritten import add_rows
@@ -44,10 +44,14 @@ def _source(kind: str, element: str) -> str:
 def _product(x: Tensor, dense: Tensor, *, transposed: bool) -> Tensor:
     """``x @ dense``, or ``x.T @ dense``, for contiguous matrices."""
     element = "sparse[{} * rows + m]" if transposed else "sparse[m * inner + {}]"
+    try:
+        address = compile_kernel(_source(KINDS[x.dtype], element))
+    except Unfusable:
+        return (x.T if transposed else x) @ dense
     out = dense.new_zeros(x.shape[transposed], dense.shape[1])
     tensors = (x, dense, out, dense.new_empty(_BLOCK), dense.new_empty(_BLOCK, dtype=torch.int64))
     arguments = np.array([*(t.data_ptr() for t in tensors), len(out), *dense.shape], np.int64)
-    KERNEL(compile_kernel(_source(KINDS[x.dtype], element)))(arguments.ctypes.data, 0, 1)
+    KERNEL(address)(arguments.ctypes.data, 0, 1)
     return out
 
 

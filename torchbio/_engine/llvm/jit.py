@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import re
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import llvmlite
-import llvmlite.binding as llvm
-
 from ..cache import cached
+from ..graph.values import Unfusable
 from .language import to_llvm
+
+# What LLVM turns into a call of the C function of that name, where it has no instruction for it.
+_LOWERED = r"(floor|ceil|trunc|rint|nearbyint|round|fma|sin|cos|exp2?|log(?:2|10)?|pow)"
 
 
 def _compiler_digest() -> str:
@@ -24,8 +28,29 @@ def _compiler_digest() -> str:
     return digest.hexdigest()
 
 
+@contextmanager
+def _loading() -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise Unfusable(f"llvmlite cannot load machine code here ({cause})") from error
+
+
+def _c_functions(ir: str) -> list[str]:
+    """Name the functions that a module's machine code may call."""
+    names = re.findall(r"^declare .*?@(\w+)\(", ir, re.MULTILINE)
+    lowered = re.findall(rf"@llvm\.{_LOWERED}\.\w*f(32|64)\(", ir)
+    lowered += [("fmod", bits) for bits in ("32", "64") if " frem " in ir]
+    return sorted({*names, *(name + "f" * (bits == "32") for name, bits in lowered)})
+
+
 class _Jit:
     def __init__(self) -> None:
+        import llvmlite  # It is imported here so that the library runs where it cannot be.
+        import llvmlite.binding as llvm
+
+        self.llvm = llvm
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         self.triple = llvm.get_process_triple()
@@ -50,14 +75,19 @@ class _Jit:
     def load(self, source: str) -> int:
         name = "k" + hashlib.sha256((self.identity + source).encode()).hexdigest()[:40]
         if name not in self.addresses:
-            code = cached(name, lambda: self.compile(name, source))
-            self.loader.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self.loader.finalize_object()
+            called, _, code = cached(name, lambda: self.compile(name, source)).partition(b"\n")
+            for function in called.decode().split():
+                if not self.llvm.address_of_symbol(function):  # LLVM would end the process.
+                    raise Unfusable(f"this system's C library has no function {function}")
+            with _loading():
+                self.loader.add_object_file(self.llvm.ObjectFileRef.from_data(code))
+                self.loader.finalize_object()
             self.addresses[name] = self.loader.get_function_address(name)
         return self.addresses[name]
 
     def compile(self, name: str, source: str) -> bytes:
-        ir = to_llvm(source, masks_stores=self.masks_stores)
+        """Return a line that names the C functions called, and then the object file."""
+        llvm, ir = self.llvm, to_llvm(source, masks_stores=self.masks_stores)
         module = llvm.parse_assembly(ir.replace("@kernel(", f"@{name}(", 1))
         module.triple = self.triple
         module.data_layout = str(self.machine.target_data)
@@ -67,7 +97,8 @@ class _Jit:
         options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
         passes = llvm.create_pass_builder(self.machine, options)
         passes.getModulePassManager().run(module, passes)
-        return bytes(self.machine.emit_object(module))
+        called = " ".join(_c_functions(ir)).encode()
+        return called + b"\n" + bytes(self.machine.emit_object(module))
 
 
 _lock = threading.Lock()
@@ -76,6 +107,8 @@ _jit = functools.cache(_Jit)
 
 @functools.cache
 def compile_kernel(source: str) -> int:
-    """The address of a kernel's machine code."""
+    """Return the address of a kernel's machine code, or raise ``Unfusable`` if it cannot be loaded."""
     with _lock:
-        return _jit().load(source)
+        with _loading():
+            jit = _jit()
+        return jit.load(source)
