@@ -9,12 +9,15 @@ state is rebound, and a replay would overwrite the step before, so then there is
 from __future__ import annotations
 
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
-from ..._core import MethodCall, Operation, StepValues
+from ..._core import Component, MethodCall, Operation, Part, StepValues, declared, steppable
+
+_SIZES = 4  # Batch sizes whose state is kept.
 
 
 def _step(operations: list[Operation], wants_grad: bool) -> None:
@@ -26,24 +29,35 @@ def _step(operations: list[Operation], wants_grad: bool) -> None:
 class CompiledStep(Operation):
     """The operations of a step up to its ``Tick``, for one batch size."""
 
-    def __init__(self, operations: list[Operation], device: torch.device) -> None:
+    def __init__(
+        self, operations: list[Operation], modules: list[nn.Module], device: torch.device
+    ) -> None:
         self.operations, self.device = operations, device
         self.cursors = list(
             {o.cursor: None for o in operations if isinstance(o, MethodCall) and o.cursor}
         )
-        self.functions: dict[bool, Callable[..., Any]] = {}
+        self.homes: list[Any] = [h for m in modules for h in (m._parameters, m._buffers)]
+        self.functions: dict[Hashable, Callable[..., Any]] = {}
+
+    def gradients(self, wants_grad: bool) -> Hashable:
+        """Tell which tensors require gradients, which compiled code is specific to."""
+        if not wants_grad:
+            return None
+        tensors = [t for home in self.homes for t in home.values() if t is not None]
+        return tuple(t.requires_grad for t in (*tensors, *(c.rows for c in self.cursors)))
 
     def run(self, step_values: StepValues) -> None:
-        if step_values.wants_grad not in self.functions:
+        gradients = self.gradients(step_values.wants_grad)
+        if gradients not in self.functions:
             # The first step is eager: it builds the indices that later steps only read.
             _step(self.operations, step_values.wants_grad)
+            if gradients != self.gradients(step_values.wants_grad):
+                return  # They reach one more layer in each step, so this case will not last.
             # Compiled code is kept, and limited in number, per code object, so each gets its own.
             own = types.FunctionType(_step.__code__.replace(), globals())
             graphs = self.device.type == "cuda" and not step_values.wants_grad
             mode = "reduce-overhead" if graphs else "default"
-            self.functions[step_values.wants_grad] = torch.compile(
-                own, fullgraph=True, dynamic=False, mode=mode
-            )
+            self.functions[gradients] = torch.compile(own, fullgraph=True, dynamic=False, mode=mode)
             return
         mounted = [(cursor, cursor.rows, cursor.position) for cursor in self.cursors]
         for cursor in self.cursors:
@@ -51,7 +65,39 @@ class CompiledStep(Operation):
         try:
             if self.device.type == "cuda":
                 torch.compiler.cudagraph_mark_step_begin()
-            self.functions[step_values.wants_grad](self.operations, step_values.wants_grad)
+            self.functions[gradients](self.operations, step_values.wants_grad)
         finally:
             for cursor, rows, position in mounted:
                 cursor.rows, cursor.position = rows, position
+
+
+class Addresses:
+    """Brings the carried state back to the tensors that it last had at the same batch size."""
+
+    def __init__(self) -> None:
+        self.kept: dict[int, dict[tuple[Part, str], Tensor]] = {}
+
+    def restore(self, components: list[Component], wants_grad: bool) -> None:
+        if wants_grad:  # Autograd may come to hold the tensors, so they must not be written again.
+            self.kept.clear()
+            return
+        members = [steppable(component) for component in components]
+        batch = members[0].geometry.batch
+        switched = batch != next(reversed(self.kept), batch)
+        before, now = self.kept.pop(batch, {}), {}
+        for part, variable in (member for each in members for member in each.members()):
+            if variable.kind != "carried" or not variable.batched:
+                continue
+            tensor, old = declared(part).tensor(variable.name), before.get((part, variable.name))
+            if switched and old is not None and old is not tensor and _alike(old, tensor):
+                tensor = old.copy_(tensor)
+                declared(part).adopt(variable.name, tensor)
+            now[part, variable.name] = tensor
+        self.kept[batch] = now
+        if len(self.kept) > _SIZES:
+            del self.kept[next(iter(self.kept))]
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    same = (a.shape, a.stride(), a.dtype, a.device) == (b.shape, b.stride(), b.dtype, b.device)
+    return same and not (a.requires_grad or b.requires_grad)

@@ -23,8 +23,9 @@ from ..._core import (
     steppable,
 )
 from ..control import Control, check_finite
-from .compiling import CompiledStep
+from .compiling import Addresses, CompiledStep
 from .replaying import ReplayedStep, is_hooked
+from .unwaiting import Calendar, FiniteWatch, Turn
 
 _CHECK_EVERY = 100  # Steps between looks at whether the state is finite.
 _REPLAY_FROM = 10  # Steps. Transcribing and shortening cost about as much as eight do.
@@ -36,10 +37,11 @@ class Runner(Protocol):
     components: list[Component]
     modules: list[nn.Module]
     compile: bool
+    addresses: Addresses
 
     def settings(self) -> Any: ...
 
-    def script(self, key: Hashable, build: Callable[[], Any]) -> Any: ...
+    def kept(self, key: Hashable, build: Callable[[], Any]) -> Any: ...
 
 
 def _step_in(block: Block) -> list[Operation]:
@@ -63,12 +65,16 @@ class TorchRun:
         for block, step in found:
             counts.update({_context_of(step): block.repeats * passes} if step else {})
         made: dict[Context, list[Operation]] = {}
-        self.blocks = []
+        self.blocks, self.calendar = [], Calendar()
         for block, step in found:
             rest = block.operations[len(step) :]
             if step and (context := _context_of(step)) not in made:
                 made[context] = self.quickened(step, rest, counts[context])
-            self.blocks.append(Block(made[context] + rest if step else rest, block.repeats))
+            rest = [Turn(o, self.calendar) if isinstance(o, Restructure) else o for o in rest]
+            ticks = sum(isinstance(operation, Tick) for operation in block.operations)
+            self.blocks.append(
+                (Block(made[context] + rest if step else rest, block.repeats), ticks)
+            )
 
     def quickened(
         self, step: list[Operation], rest: list[Operation], count: int
@@ -78,8 +84,10 @@ class TorchRun:
         if geometry.share is not None:
             return step  # It may wait for other processes.
         if runner.compile:
-            key = (_context_of(step), geometry.batch, device)
-            return [runner.script(key, lambda: CompiledStep(step, device))]
+            # A step goes by what its context says, because each new script has new contexts.
+            context = _context_of(step)
+            key = (context.learn, context.phase, *context.driven.items(), geometry.batch, device)
+            return [runner.kept(key, lambda: CompiledStep(step, runner.modules, device))]
         if count < _REPLAY_FROM or torch.compiler.is_compiling():
             return step
         kind = device.type
@@ -91,12 +99,14 @@ class TorchRun:
 
     def run(self, step_values: StepValues, control: Control) -> None:
         control.done = steps = 0
+        if self.runner.compile:
+            self.runner.addresses.restore(self.runner.components, step_values.wants_grad)
         for operation in self.entry:
             operation.run(step_values)
         while control.done < self.passes and not step_values.halted:
             if control.should_stop(between_passes=True):
                 break
-            for block in self.blocks:
+            for block, ticks in self.blocks:
                 if len(self.blocks) > 1 and isinstance(block.operations[0], ReplayedStep):
                     block.operations[0].enter()
                 for _ in range(block.repeats):
@@ -104,7 +114,17 @@ class TorchRun:
                     for operation in block.operations:
                         operation.run(step_values)
                     steps += 1
+                    self.calendar.step += ticks
                     if steps % _CHECK_EVERY == 0:
-                        check_finite(self.runner.components)
+                        self.check(control)
             control.reach(control.done + 1)
-        check_finite(self.runner.components)
+        self.check(control)
+
+    def check(self, control: Control) -> None:
+        components = self.runner.components
+        if not control.defers:
+            check_finite(components)
+            return
+        watch = self.runner.kept(FiniteWatch, lambda: FiniteWatch(components))
+        watch.note()
+        control.defer(watch.verify)

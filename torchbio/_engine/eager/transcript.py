@@ -23,8 +23,8 @@ _PURE = {
     *("reshape", "view", "expand", "flatten", "unflatten", "narrow", "squeeze", "unsqueeze"),
     *("t", "T", "mT", "transpose", "permute", "movedim", "getitem", "flip", "cat", "stack", "pad"),
     *("arange", "new_full", "new_zeros", "new_ones", "index_select", "gather", "sort"),
-    *("index_add", "index_copy", "scatter_reduce", "broadcast_tensors", "unfold"),
-    *("linear", "matmul", "conv1d", "conv2d", "conv3d"),
+    *("index_add", "index_copy", "index_put", "scatter_reduce", "broadcast_tensors", "unfold"),
+    *("linear", "matmul", "contiguous", "conv1d", "conv2d", "conv3d"),
 }
 _IN_PLACE = {"copy_", "add_", "index_copy_"}
 _QUERIES = {"shape", "dim", "size", "numel", "len", "dtype", "device", "requires_grad", "is_meta"}
