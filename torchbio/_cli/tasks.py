@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core import check_input_finite
 from .._network import Network
 from .._numerics.random import derive_seed
+from .._support.devices import on_host
 from .._support.errors import suggest
 from ..io import load_digits, read_idx, read_patterns
 from ..training import EarlyStopping, Hook
@@ -154,6 +155,7 @@ def _table(path: Path, wanted: list[str] | None, seed: int, epochs: int | None) 
     return Task(path.stem, description, net, data, epochs or 200, hooks, watched=data)
 
 
+@on_host
 def task_for(path: Path | None, targets: list[str] | None, seed: int, epochs: int | None) -> Task:
     if path is not None and not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.devices import CPU, float64_home, moved
 from .part import Part
 from .variables import Variable, as_tensor, broadcasts_to
 
@@ -31,7 +32,9 @@ class View:
 
     def __init__(self, layer: Any, shape: tuple[int, ...], numbers: Tensor | None = None) -> None:
         first = 0 if numbers is None else int(numbers[0])
-        if numbers is not None and torch.equal(numbers, torch.arange(first, first + len(numbers))):
+        if numbers is not None and torch.equal(
+            numbers, torch.arange(first, first + len(numbers), device="cpu")
+        ):
             numbers = None
         self.__dict__.update(layer=layer, shape=shape, _first=first, _units=numbers, _moved={})
 
@@ -41,9 +44,8 @@ class View:
         return math.prod(self.shape)
 
     def __getitem__(self, index: Any) -> View:
-        index = index.cpu() if isinstance(index, Tensor) else index
         try:
-            chosen = Units(self).numbers().reshape(self.shape)[index]
+            chosen = Units(self).numbers().reshape(self.shape)[moved(index, CPU)]
         except IndexError as error:
             raise IndexError(f"{self.layer._label} has shape {self.shape}: {error}") from None
         numbers = chosen.reshape(-1).contiguous()
@@ -66,8 +68,10 @@ class View:
                 f"{label}: {name} has one value per {variable.per}; set it on the layer."
             )
         whole = Units(View(self.layer, self.layer.shape)).read(name, precise=True).detach()
+        whole = whole.to(float64_home(whole.device))
         whole = whole.expand(*whole.shape[:-1], self.layer.size).to(torch.float64, copy=True)
-        given, rows = as_tensor(f"{label}: {name}", value).to(whole), tuple(whole.shape[:-1])
+        given = as_tensor(f"{label}: {name}", value).to(whole.device).double()
+        rows = tuple(whole.shape[:-1])
         if not broadcasts_to(given.shape, rows + self.shape):
             raise ValueError(
                 f"{label}: this view's {name} has shape {rows + self.shape}, and cannot take a "
@@ -106,11 +110,11 @@ class Units:
         """Return the flat numbers of the units in their layer."""
         if self.listed is None:
             return torch.arange(self.first, self.first + self.size, device=device)
-        moved = self.view._moved  # A copy from the CPU cannot be part of a CUDA graph, so keep it.
-        if self.listed.device != torch.device(device) and str(device) not in moved:
+        kept = self.view._moved  # A copy from the CPU cannot be part of a CUDA graph, so keep it.
+        if self.listed.device != torch.device(device) and str(device) not in kept:
             with torch.inference_mode(False):
-                moved[str(device)] = self.listed.to(device)
-        return moved.get(str(device), self.listed)
+                kept[str(device)] = self.listed.to(device)
+        return kept.get(str(device), self.listed)
 
     def select(self, flat: Tensor) -> Tensor:
         """Pick the view's columns of ``[..., units of the layer]``."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from .._core import in_mode
+from .._core import as_tensor, in_mode
 from .._support.errors import check_choice
 from ..layers._integrators import IF, Differentiator, Integrator
 from . import modules
@@ -68,7 +68,7 @@ def _batches(data: Any, like: Tensor) -> Iterator[Tensor]:
     if isinstance(data, torch.utils.data.Dataset):
         data = torch.utils.data.DataLoader(data, _BATCH, generator=torch.Generator())
     elif isinstance(data, Tensor | np.ndarray):
-        data = torch.as_tensor(data).split(_BATCH) if data.ndim else [data]
+        data = as_tensor("data", data).split(_BATCH) if data.ndim else [data]
     if not isinstance(data, Iterable):
         raise TypeError(f"to_spiking: data is a tensor or yields batches, but is {data!r}.")
     for batch in data:
@@ -77,7 +77,7 @@ def _batches(data: Any, like: Tensor) -> Iterator[Tensor]:
             came = f"shape {tuple(x.shape)}" if hasattr(x, "shape") else f"a {type(x).__name__}"
             raise ValueError(f"data must hold inputs as [rows, ...], not {came}.")
         if len(x):
-            yield torch.as_tensor(x).to(like.device, like.dtype, copy=True)
+            yield as_tensor("data", x).to(like.device, like.dtype, copy=True)
 
 
 def _own_copy(node: Node) -> nn.Module:

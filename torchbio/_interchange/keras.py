@@ -23,7 +23,7 @@ def is_keras(model: Any) -> bool:
 
 def _tensor(variable: Any) -> Tensor:
     value = getattr(variable, "value", variable)
-    return value.detach() if isinstance(value, Tensor) else torch.as_tensor(np.array(value))
+    return value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
 
 
 def _layers(layer: Any) -> Iterator[Any]:

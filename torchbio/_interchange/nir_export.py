@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from .._core import Component, as_shape, declared, steppable, wiring
 from .._core import Shape as AnyShape
 from .._network import Network, Unroll
+from .._support.devices import on_host
 from .._support.files import FilePath, write_atomically
 from ..layers import ExponentialDecay, Impulse, Instantaneous, Layer
 from ..layers._cell import Cell
@@ -46,7 +47,7 @@ def _each_wait(projection: Any) -> Tensor:
 def _delayed(draft: Draft, source: str, steps: Tensor, shape: Shape, dt: float) -> str:
     if not steps.any():
         return source
-    node = draft.nir.Delay(array(steps.double() * dt / MS, shape))
+    node = draft.nir.Delay(array(steps.cpu().double() * dt / MS, shape))
     return draft.add(f"{source}_delay", node, [source])
 
 
@@ -257,6 +258,7 @@ def _first_shape(model: nn.Module) -> Shape:
     raise ValueError("pass shape=, that of one input without the batch.")
 
 
+@on_host
 def to_nir(model: nn.Module, path: FilePath | None = None, *, shape: AnyShape | None = None) -> Any:
     """A ``nir.NIRGraph`` of a model as it is now, without its learning rules. It needs the extra ``nir``.
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import Component, reset_state, steppable
+from .._support.devices import made_on_host
 from .._support.files import FilePath
 from ..layers import LIF, LeakyIntegrator
 from ..layers._integrators import IF, Integrator
@@ -155,6 +156,7 @@ def _build(graph: Any, dt: float) -> nn.Module:
     return Circuit(plain, edges, shapes, inputs, outputs, dt)
 
 
+@made_on_host
 def from_nir(
     graph: Any | FilePath, *, dt: float | None = None, dtype: torch.dtype | None = None
 ) -> nn.Module:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import wiring
+from .._support.devices import on_host
 
 
 def _tile(tiles: Tensor) -> Tensor:
@@ -60,6 +61,7 @@ def receptive_fields(projection: Any, most: int = 100) -> Tensor:
     return field_grid(fields, pre.shape, post.shape[1] if as_arranged else None)
 
 
+@on_host
 def raster(times: Tensor, units: Tensor, span: tuple[float, float], size: int) -> Tensor:
     """Draw spikes as a picture of at most 200 rows of units and 400 columns of time."""
     height, width = min(size, 200), 400

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.devices import on_host
 from .._support.errors import suggest
 from .._support.files import write_atomically
 
@@ -84,6 +85,7 @@ class Recording:
         return self._steps // self.every - self._first // self.every
 
     @property
+    @on_host
     def times(self) -> Tensor:
         """The time of each sample, in ms. It runs on through any ``reset_state``."""
         samples = torch.arange(len(self), dtype=torch.float64) + self._first // self.every + 1
@@ -95,6 +97,7 @@ class Recording:
         self._settle()
         return (self._first + self._origin) * self.dt, (self._steps + self._origin) * self.dt
 
+    @on_host
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._chunks:
             raise KeyError(f"{name!r} was not recorded. {suggest(name, self._chunks)}")
@@ -116,6 +119,7 @@ class Recording:
     def _rows(self) -> int:
         return max((chunk.batch for chunks in self._chunks.values() for chunk in chunks), default=1)
 
+    @on_host
     def _events(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._spikes is None:
             raise ValueError('No spikes were recorded: use net.record(layer, "spike").')

@@ -59,7 +59,7 @@ def _is_batch(trains: Any) -> bool:
 def _each(measure: Callable[[np.ndarray, np.ndarray], float], a: Any, b: Any) -> Tensor:
     sizes = {len(side) for side in (a, b) if _is_batch(side)}
     if not sizes:
-        return torch.tensor(measure(_train(a), _train(b)), dtype=torch.float64)
+        return torch.tensor(measure(_train(a), _train(b)), dtype=torch.float64, device="cpu")
     if len(sizes) > 1:
         raise ValueError(f"The two sides hold different numbers of trains: {len(a)} and {len(b)}.")
     sides = [side if _is_batch(side) else [side] * max(sizes) for side in (a, b)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from .._support.devices import on_host
 from .._support.files import FilePath
 from ._cells import read_grid
 from ._errors import fault
@@ -14,6 +15,7 @@ from ._source import MAX_BYTES, read_text, too_large
 from ._values import Values
 
 
+@on_host
 def read_patterns(
     path: FilePath,
     *,

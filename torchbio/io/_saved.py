@@ -56,7 +56,7 @@ class SavedProjection(_ByValue):
         self.metadata: dict[str, str] = {}
         self.values: dict[str, Tensor] = {}
         # A file lists its synapses, and may be too sparse for matrices. So those are made on demand.
-        self._post = self._pre = torch.zeros(0, dtype=torch.int64)
+        self._post = self._pre = torch.zeros(0, dtype=torch.int64, device="cpu")
         self._listed = weight.new_zeros(0)
         self._extras: dict[str, Tensor] = {}  # "Wt1", which is C++ emergent's scale, and "Wt2".
         self._shape, self._max_bytes = tuple(weight.shape), MAX_BYTES
@@ -94,7 +94,7 @@ class SavedProjection(_ByValue):
 
     @weight.setter
     def weight(self, weight: Tensor) -> None:
-        self._unfolded()["weight"] = torch.as_tensor(weight)
+        self._unfolded()["weight"] = torch.as_tensor(weight, device="cpu")
 
     @property
     def mask(self) -> Tensor:
@@ -103,7 +103,7 @@ class SavedProjection(_ByValue):
 
     @mask.setter
     def mask(self, mask: Tensor) -> None:
-        self._unfolded()["mask"] = torch.as_tensor(mask)
+        self._unfolded()["mask"] = torch.as_tensor(mask, device="cpu")
 
     def _relist(self) -> None:
         """Bring the lists into line with the matrices, which may have been edited."""
@@ -138,7 +138,9 @@ class SavedProjection(_ByValue):
 
     def _rows(self, receivers: int) -> Iterator[slice]:
         """Where each receiver's synapses are in the lists."""
-        starts = torch.searchsorted(self._post.contiguous(), torch.arange(receivers + 1)).tolist()
+        starts = torch.searchsorted(
+            self._post.contiguous(), torch.arange(receivers + 1, device="cpu")
+        ).tolist()
         return itertools.starmap(slice, itertools.pairwise(starts))
 
     def __repr__(self) -> str:
@@ -164,11 +166,11 @@ class SavedLayer(_ByValue):
     @property
     def bias(self) -> Tensor:
         """Each unit's bias. Where a file has none they are zeros, and must be set as a whole."""
-        return self.units.get(BIAS, torch.zeros(self.size, dtype=torch.float64))
+        return self.units.get(BIAS, torch.zeros(self.size, dtype=torch.float64, device="cpu"))
 
     @bias.setter
     def bias(self, bias: Tensor) -> None:
-        self.units[BIAS] = torch.as_tensor(bias).flatten()
+        self.units[BIAS] = torch.as_tensor(bias, device="cpu").flatten()
 
 
 @dataclass

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Literal
 
 from .._network import Network
+from .._support.devices import on_host
 from .._support.errors import check_choice
 from .._support.files import FilePath
 from ..layers import LeabraLayer
@@ -22,6 +23,7 @@ from ._weights_json import JsonReader, json_text
 _MOST_LISTED = 8
 
 
+@on_host
 def read_weights(
     path: FilePath, *, encoding: str | None = None, max_bytes: int = MAX_BYTES
 ) -> SavedWeights:
@@ -47,6 +49,7 @@ def read_weights(
     return saved
 
 
+@on_host
 def load_weights(
     net: Network,
     path: FilePath | Mapping[str, SavedLayer],
@@ -106,6 +109,7 @@ def load_weights(
     return plan.unmatched
 
 
+@on_host
 def write_weights(
     net: Network | Mapping[str, SavedLayer],
     path: FilePath,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core import as_tensor
+from .._support.devices import on_host
 from .._support.files import FilePath
 from ._cells import guard, quote
 from ._header import DAMAGED_INDEX, indices
@@ -74,6 +75,7 @@ def _cells(column: Tensor | np.ndarray, row: int) -> list[str]:
     return [str(int(number)) for number in column[row].flatten().tolist()]
 
 
+@on_host
 def write_patterns(data: Mapping[str, Any], path: FilePath) -> None:
     """Write a table that emergent and ``read_patterns`` read, with each column's type and shape.
 

@@ -57,7 +57,7 @@ class TemporalDifference(Rule):
 
     def __init__(self, lr: Constant = 0.5, *, persistence: Constant = 0.0) -> None:
         super().__init__()
-        if torch.as_tensor(persistence).numel() != 1:
+        if torch.as_tensor(persistence, device="cpu").numel() != 1:
             raise ValueError(f"{self._label}: persistence must be one number.")
         self.add_constant("lr", lr, minimum=0)
         self.add_constant("persistence", persistence, minimum=0, maximum=1)

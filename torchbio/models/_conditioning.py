@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 from .._network import Network
+from .._support.devices import made_on_host
 from ..layers import (
     ModulatedLayer,
     NoisyXX1,
@@ -23,6 +24,7 @@ from ..learning import DopamineHebb, RescorlaWagner, TemporalDifference
 from ..synapses import Relay
 
 
+@made_on_host
 def conditioning(
     kinds: str | Sequence[str],
     repeats: int = 1,
@@ -93,6 +95,7 @@ def conditioning(
     }
 
 
+@made_on_host
 def td(
     cues: int = 4,
     steps: int = 20,
@@ -132,6 +135,7 @@ def td(
     return net
 
 
+@made_on_host
 def pvlv(
     cues: int = 4,
     steps: int = 20,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._network import Network
+from .._support.devices import made_on_host
 from ..inhibition import FFFB
 from ..layers import (
     ContextLayer,
@@ -34,6 +35,7 @@ _REBER = (
 )
 
 
+@made_on_host
 def deep_leabra(
     shape: int | tuple[int, ...] = 7,
     hidden: int | tuple[int, ...] = (8, 8),
@@ -79,6 +81,7 @@ def deep_leabra(
     return net
 
 
+@made_on_host
 def reber(strings: int, *, seed: int | None = None) -> dict[str, Tensor]:
     """Strings of the Reber (1967) grammar, one after the other, a symbol per row.
 

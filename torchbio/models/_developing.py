@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._network import Network
+from .._support.devices import made_on_host, on_host
 from ..synapses import FixedProbability, Projection
 from ._developing_parts import PRIMING, Axons, Coactivity, Nodes, Signed
 from ._developing_ports import Output, Sense, Sensor
@@ -48,6 +49,7 @@ class DevelopingNetwork(Network):
         outputs: By name.
     """
 
+    @made_on_host
     def __init__(
         self,
         hemisphere: int | Sequence[int] = (10, 20, 20),
@@ -160,6 +162,7 @@ class DevelopingNetwork(Network):
         self.synapses.prune_synapses(*self.synapses.indices())
         self.synapses.create_synapses(post, pre, abs(weight), sign=np.where(weight < 0, -1.0, 1.0))
 
+    @on_host
     def _clusters(
         self,
         name: str,
@@ -267,7 +270,9 @@ class DevelopingNetwork(Network):
                 sign = signs(excites, np.zeros(len(found)), sticky=chosen.sticky)
             drawn = sign * rng.uniform(*chosen.output_strength, len(found))
             weights = drawn if weight is None else np.full(len(found), float(weight))
-            self.outputs[each] = Output(found, weights).to(self.nodes.x)
+            self.outputs[each] = (
+                Output(found, weights).to(self.nodes.x.dtype).to(self.nodes.x.device)
+            )
 
     def _read_and_sense(self) -> None:
         if not self.sensors and not self.outputs:
@@ -336,6 +341,6 @@ class DevelopingNetwork(Network):
 
         self.run(cycles, until=note, progress=progress)
         return {
-            name: torch.tensor([row[name] for row in rows], dtype=torch.float64)
+            name: torch.tensor([row[name] for row in rows], dtype=torch.float64, device="cpu")
             for name in (*_STATISTICS, *self.outputs, *self.sensors)
         }

@@ -42,7 +42,7 @@ class Sensor(nn.Module):
     def write(self, name: str, x: Tensor, cycle: int, outputs: Mapping[str, float]) -> float:
         """Returns the share of the nodes that were set to 1."""
         given = self.on and (self.function is None or self.function(cycle, outputs))
-        values = torch.as_tensor(False if given is None else given)
+        values = torch.as_tensor(False if given is None else given, device="cpu")
         if values.shape not in ((), self.nodes.shape) or not ((values == 0) | (values == 1)).all():
             raise ValueError(
                 f"{name}: a sensor's function must return True, False, None, or 0 or 1 for each of its "

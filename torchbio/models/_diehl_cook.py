@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._core import Shape, State, as_tensor
 from .._network import Network
+from .._support.devices import made_on_host
 from .._support.errors import check_count
 from ..layers import LIF, AdaptiveThreshold, ExponentialDecay, Poisson
 from ..learning import Rule
@@ -118,6 +119,7 @@ class DiehlCookNetwork(nn.Module):
 
     labels: Tensor
 
+    @made_on_host
     def __init__(
         self,
         shape: Shape = (28, 28),

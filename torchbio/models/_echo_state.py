@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, Uniform
 
+from .._core import as_tensor
 from .._network import Network
+from .._support.devices import made_on_host
 from ..layers import Decorrelator, LeakyRate, RateSource, Readout
 from ..learning import LMS, InverseCorrelation
 from ..synapses import FixedProbability
@@ -22,7 +24,8 @@ class EchoStateNetwork(nn.Module):
 
     Series are ``[time, channels]``, or ``[time, batch, channels]``. Each call goes on from the state
     that the last one left; ``reset_state`` starts afresh. The model is in float64, because a
-    reservoir's states are nearly collinear and float32 loses what tells them apart.
+    reservoir's states are nearly collinear and float32 loses what tells them apart. For a device
+    without float64, make it on the CPU and move it with ``.to(device, torch.float32)``.
 
     Args:
         inputs: The number of input channels.
@@ -43,6 +46,7 @@ class EchoStateNetwork(nn.Module):
             comes in the step of its sample, not one synapse later.
     """
 
+    @made_on_host
     def __init__(
         self,
         inputs: int = 1,
@@ -93,7 +97,7 @@ class EchoStateNetwork(nn.Module):
         net.connect(states, "output", weight=0.0, rule=online)
 
     def _series(self, what: str, series: Tensor, layer: Any) -> Tensor:
-        series = torch.as_tensor(series).to(layer.r)
+        series = as_tensor(f"EchoStateNetwork: {what}", series).to(layer.r)
         if series.dim() not in (2, 3) or series.shape[-1] != layer.size or not series.numel():
             raise ValueError(
                 f"EchoStateNetwork: {what} must be [time, {layer.size}] or "
@@ -135,7 +139,7 @@ class EchoStateNetwork(nn.Module):
         """
         states, targets = self._examples(x, y, washout)
         # The normal equations would square the condition number, so factor the states themselves.
-        penalty = self.ridge**0.5 * torch.eye(states.shape[1]).to(states)
+        penalty = self.ridge**0.5 * torch.eye(states.shape[1], device=states.device).to(states)
         q, r = torch.linalg.qr(torch.cat([states, penalty]))
         weight = torch.linalg.solve_triangular(r, q[: len(states)].T @ targets, upper=True)
         self.readout["states->output"].set_weight(weight.T)
@@ -163,6 +167,6 @@ def _run(net: Network, inputs: dict[str, Tensor], layer: str) -> Tensor:
     record = net.record(layer, "r")
     try:
         net.run(len(next(iter(inputs.values()))), inputs)
-        return record["r"]
+        return record["r"].to(net[layer].r.device)
     finally:
         record.stop()

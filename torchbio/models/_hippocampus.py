@@ -7,6 +7,7 @@ from typing import Any
 from torch.distributions import Uniform
 
 from .._network import Network, Phase, Schedule
+from .._support.devices import made_on_host
 from ..inhibition import FFFB
 from ..layers import ExpectedActivity, LeabraLayer, ThetaLayer
 from ..learning import CHL, ThetaXCAL
@@ -25,6 +26,7 @@ class ThetaCycle(Schedule):
         super().__init__([Phase("encode", quarter), recall, Phase("plus", quarter, targets=True)])
 
 
+@made_on_host
 def hippocampus(
     shape: tuple[int, int, int, int] = (6, 2, 3, 4),
     *,

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, Uniform
 
-from .._core import reset_state
+from .._core import as_tensor, reset_state
 from .._network import Network
+from .._support.devices import made_on_host
 from ..layers import AdaptiveThreshold, LeakyIntegrator, Perturbations, RateSource
 from ..learning import FluctuationHebbian
 from ..synapses import OneToOne
@@ -46,6 +47,7 @@ class MiconiNetwork(nn.Module):
     expected: Tensor
     trials: Tensor
 
+    @made_on_host
     def __init__(
         self,
         inputs: int = 2,
@@ -110,15 +112,15 @@ class MiconiNetwork(nn.Module):
                 f"MiconiNetwork: stimuli must be [time, {net['input'].size}], "
                 f"not {tuple(stimuli.shape)}."
             )
-        start = 0.2 * torch.rand(cells.size, generator=self._starts) - 0.1
-        start[-len(_BIASES) :] = torch.tensor(_BIASES)
+        start = 0.2 * torch.rand(cells.size, generator=self._starts, device="cpu") - 0.1
+        start[-len(_BIASES) :] = start.new_tensor(_BIASES)
         reset_state(net)
         cells.x, cells.r = start.to(cells.x) + cells.intrinsic.theta, start.tanh()
         if self._record is None:
             self._record = net.record(cells[:1], "r")
         self._record.clear()
         net.run(len(stimuli), {"input": stimuli[:, None]})
-        output: Tensor = self._record["r"].flatten()
+        output: Tensor = self._record["r"].flatten().to(cells.x.device)
         return output
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,12 +133,13 @@ class MiconiNetwork(nn.Module):
             The error: the output's mean distance from the target. Below 1, the answer is right.
         """
         self._check_kind(kind)
-        if len(stimuli) < self.response or not torch.as_tensor(target).isfinite().all():
+        wanted = as_tensor("MiconiNetwork: target", target)
+        if len(stimuli) < self.response or not wanted.isfinite().all():
             raise ValueError(
                 f"MiconiNetwork: a trial needs a finite target and at least {self.response} ms, "
                 f"not {target} and {len(stimuli)}."
             )
-        error = float((self(stimuli)[-self.response :] - target).abs().mean())
+        error = float((self(stimuli)[-self.response :].cpu() - wanted.cpu()).abs().mean())
         self.reward(-error, kind)
         return error
 
@@ -162,6 +165,7 @@ class MiconiNetwork(nn.Module):
             )
 
 
+@made_on_host
 def delayed_non_match(
     *, stimulus: int = 200, delay: int = 200, duration: int = 1000
 ) -> list[tuple[Tensor, float, int]]:

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from .._support.devices import made_on_host
 
+
+@made_on_host
 def ab_ac(pairs: int = 10, *, seed: int | None = None) -> dict[str, dict[str, Tensor]]:
     """Two lists that pair the same A items with B and with C items, and a list of new lures.
 
@@ -46,7 +49,7 @@ def recalled(response: Tensor, cue: Tensor, target: Tensor, *, tolerance: float 
     """
     if not 0 <= tolerance <= 1:
         raise ValueError(f"recalled: tolerance is a share from 0 to 1, not {tolerance}.")
-    on, given, wanted = (x.flatten(1).to(response.device) > 0.5 for x in (response, cue, target))
+    on, given, wanted = ((x.flatten(1) > 0.5).to(response.device) for x in (response, cue, target))
     if not on.shape == given.shape == wanted.shape:
         shapes = ", ".join(str(tuple(x.shape)) for x in (response, cue, target))
         raise ValueError(f"recalled: response, cue and target must be alike, not {shapes}.")

@@ -12,6 +12,7 @@ from torch.distributions import Uniform
 from torch.nn.functional import one_hot
 
 from .._network import Network
+from .._support.devices import made_on_host
 from ..inhibition import FFFB
 from ..layers import (
     ExpectedActivity,
@@ -33,6 +34,7 @@ from ..synapses import OneToOne, PoolToPool, Relay
 _MATRIX_CELLS = 4  # Of each kind, in each stripe.
 
 
+@made_on_host
 def pbwm(
     stimuli: int = 4,
     controls: int = 3,
@@ -148,6 +150,7 @@ def _chance(task: str, trials: int, seed: int | None) -> random.Random:
     return random.Random(int(torch.randint(1 << 62, ())) if seed is None else seed)
 
 
+@made_on_host
 def store_ignore_recall(
     trials: int = 100, *, stimuli: int = 4, seed: int | None = None
 ) -> dict[str, Tensor]:
@@ -189,6 +192,7 @@ def store_ignore_recall(
     }
 
 
+@made_on_host
 def one_two_ax(trials: int = 150, *, seed: int | None = None) -> dict[str, Tensor]:
     """The 1-2-AX task: the target is X after A if the last digit was 1, and Y after B if it was 2.
 

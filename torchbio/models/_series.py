@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._support.devices import made_on_host
+
 
 def _generator(task: str, length: int, seed: int | None) -> torch.Generator | None:
     if length < 1:
@@ -12,6 +14,7 @@ def _generator(task: str, length: int, seed: int | None) -> torch.Generator | No
     return None if seed is None else torch.Generator().manual_seed(seed)
 
 
+@made_on_host
 def mackey_glass(length: int, *, delay: int = 17, seed: int | None = None) -> Tensor:
     r"""The series of Mackey and Glass (1977) at whole times, as ``[length, 1]`` in float64.
 
@@ -32,6 +35,7 @@ def mackey_glass(length: int, *, delay: int = 17, seed: int | None = None) -> Te
     return torch.tensor(x[-length * fine :: fine], dtype=torch.float64)[:, None]
 
 
+@made_on_host
 def narma10(length: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
     r"""Inputs and targets of the tenth-order NARMA system, each ``[length, 1]`` in float64.
 

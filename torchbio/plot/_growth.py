@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.devices import on_host
 from .._support.errors import check_count, suggest
 from ._axes import axes, plain
 
@@ -71,6 +72,7 @@ def space(
     return ax
 
 
+@on_host
 def growth(
     history: Mapping[str, Tensor], *names: str, ax: Axes | None = None, **style: Any
 ) -> Axes:

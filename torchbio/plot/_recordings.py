@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._network import Contents, Recording
+from .._support.devices import on_host
 from ._axes import axes, plain
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ _MOST_LINES = 10
 Units = Sequence[int] | slice | Tensor
 
 
+@on_host
 def _chosen(units: Units | None, size: int) -> Tensor:
     """The flat numbers that ``units=`` picks, in its order."""
     every = torch.arange(size)
@@ -37,6 +39,7 @@ def _chosen(units: Units | None, size: int) -> Tensor:
     return every[numbers.long()]
 
 
+@on_host
 def _events(recording: Recording, row: int, units: Units | None) -> tuple[Tensor, Tensor, Tensor]:
     """The chosen units' spikes as times and places among them, and those units, each once."""
     size = math.prod(recording.shape)
@@ -119,6 +122,7 @@ def traces(
     return ax
 
 
+@on_host
 def rates(
     recording: Recording,
     *,

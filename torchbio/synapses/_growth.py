@@ -95,7 +95,7 @@ class GrowthRule(RuleContract):
             raise ValueError(f"{self._label}: period must be one number.")
 
     def _chance(self, s: State, method: str) -> Tensor:
-        chance = torch.as_tensor(getattr(self, method)(s[self]))
+        chance = torch.as_tensor(getattr(self, method)(s[self]), device=s.dt.device)
         return s.mean(chance.to(s.dt.dtype), "batch")
 
     def _frame(self, kind: type[SynapseFrame], method: str) -> Any:

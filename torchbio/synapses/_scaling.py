@@ -44,7 +44,7 @@ class NetInputScaling(Part):
         self.add_state("scale", per="projection", batched=False)
 
     def _set_constant(self, name: str, value: object) -> None:
-        if torch.as_tensor(value).numel() != 1:
+        if torch.as_tensor(value, device="cpu").numel() != 1:
             raise ValueError(f"{self._label}: {name} must be one number.")
         super()._set_constant(name, value)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core import NEUTRAL, SYNAPSE_GROUPS, MethodCall, Part, StepValues, TorchFrame, Variable
+from ._indexing import add_up, gather
 
 _SIDES = {"senders": "post", "receivers": "pre"}
 _SCATTERS = {"sum": "sum", "max": "amax", "min": "amin"}
@@ -25,7 +26,7 @@ class SynapseFrame(TorchFrame):
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
         if self.gathers and per in ("pre", "post"):
-            return tensor.index_select(-1, self.wiring.layout.unit_of(per))
+            return gather(tensor, self.wiring.layout.unit_of(per))
         return super().view(tensor, per)
 
     def unview(self, value: Tensor, part: Part, variable: Variable, old: Tensor) -> Tensor:
@@ -77,9 +78,11 @@ class SynapseFrame(TorchFrame):
             padded = torch.nn.functional.pad(x, (0, 1), value=NEUTRAL[how])
             folded: Tensor = getattr(padded, _SCATTERS[how])(-1, keepdim=True)
             return folded
-        start = x.new_full((*x.shape[:-1], *self.geometry.shapes[side]), NEUTRAL[how])
-        units = self.wiring.layout.unit_of(side).expand_as(x)
-        return self.view(start.scatter_reduce(-1, units, x, _SCATTERS[how]), side)
+        units, (count,) = self.wiring.layout.unit_of(side), self.geometry.shapes[side]
+        if how == "sum":
+            return self.view(add_up(x, units, count), side)
+        start = x.new_full((*x.shape[:-1], count), NEUTRAL[how])
+        return self.view(start.scatter_reduce(-1, units.expand_as(x), x, _SCATTERS[how]), side)
 
     def mean_product(self, post: Tensor, pre: Tensor) -> Tensor:
         both = self.is_batched(post) and self.is_batched(pre)
@@ -115,8 +118,7 @@ class SynapseFrame(TorchFrame):
             rows = (self.geometry.batch, *self.extent())
             amount = self.lasting([amount])[0].to(self.real).expand(rows)
             if self.gathers:
-                totals = amount.new_zeros(rows[0], self.component._post.size)
-                totals = totals.index_add(1, self.wiring.layout.unit_of("post"), amount)
+                totals = add_up(amount, self.wiring.layout.unit_of("post"), self.wiring.post.size)
             else:
                 totals = amount.sum(-1) if self.rank == 2 else amount
             self.wiring.deliver(self.step_values, target, self.wiring.layout.to_receivers(totals))

@@ -267,7 +267,7 @@ class SpikingMembrane(DualMembrane):
         self.add_constant("rate_tau", rate_tau, positive=True)
 
     def _set_constant(self, name: str, value: Any) -> None:
-        if name == "max_rate" and torch.as_tensor(value).numel() != 1:
+        if name == "max_rate" and torch.as_tensor(value, device="cpu").numel() != 1:
             raise ValueError(f"{self._label}: max_rate must be one number.")
         super()._set_constant(name, value)
 

@@ -142,7 +142,7 @@ class UnsharedProjection(Projection):
             post, pre, places = windows.synapses()
             if not all(map(torch.equal, (post, pre), (index.cpu() for index in self.indices()))):
                 raise ValueError(f"{self._label} was rewired, so {name} cannot be set by a kernel.")
-            listed = torch.as_tensor(value).expand(windows.kernel).flatten()[places]
+            listed = torch.as_tensor(value, device="cpu").expand(windows.kernel).flatten()[places]
             return self._layout.from_list(listed)
         return super()._per_synapse(name, value)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..._core import Constant, Part, Shape, State, as_tensor, declared, overrides
 from ..._numerics.duals import Dual, plain, variable
+from ..._support.devices import float64_home
 from ..._support.errors import check_choice, check_count
 from .._parts import SynapseModel
 from .lone_host import LoneHost
@@ -265,7 +266,8 @@ class DynamicSynapse(SynapseModel):
                 follow()
 
     def _rates(self) -> Rates:
-        values = [self._precise(name).to(self._tensor(name).device) for name in CONSTANTS]
+        device = float64_home(self._model().device)
+        values = [self._precise(name).to(device) for name in CONSTANTS]
         values = torch.broadcast_tensors(*(value.double() for value in values))
         return Rates.of(dict(zip(CONSTANTS, values, strict=True)), self._dt or 1.0)
 
@@ -278,7 +280,11 @@ class DynamicSynapse(SynapseModel):
         """
         check_count(f"{self._label}: spike", spike)
         c, dt = self._rates(), self._dt or 1.0
-        steps = (as_tensor(f"{self._label}: interval", interval).to(c.d) / dt).round().long()
+        steps = (
+            (as_tensor(f"{self._label}: interval", interval).to(c.d.device).double() / dt)
+            .round()
+            .long()
+        )
         if not steps.numel() or steps.min() < 1:
             raise ValueError(f"{self._label}: interval must be at least dt={dt:g}, not {interval}.")
         x = {name: c.f_0**q for name, q in self._equations.powers.items()}
@@ -322,12 +328,17 @@ class DynamicSynapse(SynapseModel):
         """
         a_s, a_t, b_s, b_t = self.state_space()
         per_hz = (self._dt or 1.0) / 1000
-        chance = as_tensor(f"{self._label}: rate", rate).to(a_s)[..., None, None] * per_hz
+        chance = (
+            as_tensor(f"{self._label}: rate", rate).to(a_s.device).double()[..., None, None]
+            * per_hz
+        )
         if not ((chance >= 0) & (chance <= 1)).all():
             raise ValueError(
                 f"{self._label}: rate must be from 0 to {1 / per_hz:g} Hz, not {rate}."
             )
-        inverse = torch.linalg.inv(torch.eye(a_s.shape[-1]).to(a_s) - a_s - chance * a_t)
+        inverse = torch.linalg.inv(
+            torch.eye(a_s.shape[-1], device=a_s.device).to(a_s) - a_s - chance * a_t
+        )
         mean = inverse @ (b_s[..., None] + chance * b_t[..., None])
         slope = inverse @ (a_t @ mean + b_t[..., None])
         return mean[..., 0], slope[..., 0] * per_hz

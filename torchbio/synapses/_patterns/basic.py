@@ -93,7 +93,9 @@ class OneToOne(Pattern):
                 f"OneToOne needs equal sizes, not {senders} senders and {receivers} receivers."
             )
         return Connections.from_counts(
-            ends.shape, torch.ones(senders).long(), torch.arange(senders)
+            ends.shape,
+            torch.ones(senders, device="cpu").long(),
+            torch.arange(senders, device="cpu"),
         )
 
 
@@ -180,7 +182,7 @@ class FixedNumberPost(_FixedNumber):
 
     def connect(self, ends: Ends) -> Connections:
         partners = self._draw(ends.rng, ends.same, ends.shape[0])
-        counts = torch.full((ends.shape[1],), self.number)
+        counts = torch.full((ends.shape[1],), self.number, device="cpu")
         return Connections.from_counts(ends.shape, counts, partners.reshape(-1))
 
 

@@ -62,7 +62,7 @@ class Connections:
         weight: Tensor | None = None,
     ) -> Connections:
         """From each sender's number of synapses, and receivers that are in order already."""
-        row_start = torch.zeros(shape[1] + 1, dtype=torch.int64)
+        row_start = torch.zeros(shape[1] + 1, dtype=torch.int64, device="cpu")
         torch.cumsum(counts, 0, out=row_start[1:])
         return cls(shape, row_start, receiver_of.to(torch.int32).contiguous(), weight)
 
@@ -70,13 +70,13 @@ class Connections:
         return len(self.receiver_of)
 
     def sender_of(self) -> Tensor:
-        senders = torch.arange(self.shape[1], dtype=torch.int32)
+        senders = torch.arange(self.shape[1], dtype=torch.int32, device="cpu")
         return senders.repeat_interleave(self.row_start.diff(), output_size=len(self))
 
     def _columns(self) -> tuple[Tensor, Tensor, Tensor]:
         """The same synapses receiver by receiver: where each starts, their numbers, their senders."""
         order = torch.from_numpy(np.argsort(self.receiver_of.numpy(), kind="stable"))
-        start = torch.zeros(self.shape[0] + 1, dtype=torch.int64)
+        start = torch.zeros(self.shape[0] + 1, dtype=torch.int64, device="cpu")
         torch.cumsum(torch.bincount(self.receiver_of, minlength=self.shape[0]), 0, out=start[1:])
         return start, order, self.sender_of()[order]
 

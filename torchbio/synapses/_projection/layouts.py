@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 
 from ..._core import Declared, Part, declared, steppable
 from ..._numerics.random import sample
+from .._indexing import add_up, gather
 from .._patterns.connections import Connections
 from .geometry import SynapseGeometry
 from .splice import Splice
@@ -281,9 +282,8 @@ class Rows(Layout):
 
     def weigh(self, signal: Tensor, weight: Tensor) -> Tensor:
         signal = signal.reshape(-1, self.shape[1])
-        amounts = signal.index_select(1, self.unit_of("pre")) * weight
-        totals = amounts.new_zeros(len(signal), self.shape[0])
-        return totals.index_add(1, self.unit_of("post"), amounts)
+        amounts = gather(signal, self.unit_of("pre")) * weight
+        return add_up(amounts, self.unit_of("post"), self.shape[0])
 
     def weight_for_graph(self) -> Tensor:
         # Rewiring changes the parameter in place, which a graph that holds it must not see.

@@ -79,7 +79,7 @@ class Rewirer(Declared):
             holder = declared(part)
             variable = holder.variables[name]
             if isinstance(value, int | float):
-                variable.check(holder.label, torch.tensor(value))
+                variable.check(holder.label, as_tensor(name, value))
                 if variable.kind == "constant" and bool((holder.tensor(name) == value).all()):
                     continue
             if variable.per != "synapse":
