@@ -85,4 +85,4 @@ def timed_inputs(net):
     steps = net.add("steps", layers.TimedArray(3, torch.rand(3, 3), times=[1, 2, 5], period=7.0))
     spikes = net.add("spikes", Poisson((2, 3), gain=500.0))
     net.connect(film, spikes, DifferenceOfGaussians(0.3, 0.8))
-    net.connect(steps, spikes[0], FromSparse(torch.eye(3).to_sparse()))
+    net.connect(steps, spikes[0], FromSparse(torch.eye(3, device="cpu").to_sparse()))

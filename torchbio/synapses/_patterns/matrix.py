@@ -43,7 +43,7 @@ class FromMatrix(Pattern):
                 raise TypeError(
                     "FromMatrix: weights must be rows of equal length that hold numbers or None."
                 ) from None
-        self.weights = _as_weights("FromMatrix", weights)
+        self.weights = _as_weights("FromMatrix", weights.cpu())
 
     def connect(self, ends: Ends) -> Connections:
         weights = as_matrix("FromMatrix: the matrix", self.weights, ends)
