@@ -276,6 +276,7 @@ def test_sums_on_cuda_use_no_atomics_forward_or_backward():
         net = spiking(device)
         net.add("rates", bio.layers.LeakyIntegrator(3, tau=2.0))
         loop = net.connect("rates", "rates", FixedProbability(0.7), weight=0.3, storage="sparse")
+        net.run(14.0, {"rates": torch.ones(2, 3)})
         loop.weight.requires_grad_()
         net.run(14.0, {"rates": torch.ones(2, 3)})
         net["rates"].r.sum().backward()

@@ -65,6 +65,20 @@ def test_spreading_gradients_are_compiled_once_they_have_reached_every_layer(gra
     assert len(graphs) == 1
 
 
+class Branching(LeakyIntegrator):
+    def step(self, s):
+        s.x = s.x + (1.0 if s.x.sum() < 2 else 0.0)
+
+
+def test_an_older_torch_runs_a_step_that_it_cannot_trace(graphs, monkeypatch):
+    monkeypatch.setattr("torchbio._engine.eager.compiling._TRACES_ALL", "999")
+    net = bio.Network(compile=True)
+    net.add("cells", Branching(1))
+    with pytest.warns(RuntimeWarning, match="cannot compile this step") as caught:
+        net.run(4.0)
+    assert (len(caught), net["cells"].x.item()) == (1, 2.0)
+
+
 def test_recorders_come_and_go_without_compiling(graphs):
     net = bio.Network(compile=True)
     net.add("cells", LIF(2, i_offset=0.05))

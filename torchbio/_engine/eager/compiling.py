@@ -9,6 +9,7 @@ state is rebound, and a replay would overwrite the step before, so then there is
 from __future__ import annotations
 
 import types
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -16,7 +17,10 @@ import torch
 from torch import Tensor, nn
 
 from ..._core import Component, MethodCall, Operation, Part, StepValues, declared, steppable
+from ..._support.errors import callers_level
 
+_TRACES_ALL = "2.13"  # The torch on which every built-in step is known to compile.
+_UNTRACEABLE = ("Unsupported", "UserError")  # The classes of these errors are private.
 _SIZES = 4  # Batch sizes whose state is kept.
 
 
@@ -66,6 +70,14 @@ class CompiledStep(Operation):
             if self.device.type == "cuda":
                 torch.compiler.cudagraph_mark_step_begin()
             self.functions[gradients](self.operations, step_values.wants_grad)
+        except RuntimeError as error:
+            if torch.__version__ >= _TRACES_ALL or type(error).__name__ not in _UNTRACEABLE:
+                raise
+            cause = str(error).partition("\n")[0]
+            message = f"torch {torch.__version__} cannot compile this step, so it runs as it stands"
+            warnings.warn(f"{message} ({cause}).", RuntimeWarning, stacklevel=callers_level())
+            self.functions[gradients] = _step  # The tracing failed, so nothing has run yet.
+            _step(self.operations, step_values.wants_grad)
         finally:
             for cursor, rows, position in mounted:
                 cursor.rows, cursor.position = rows, position

@@ -31,6 +31,7 @@ _QUERIES = {"shape", "dim", "size", "numel", "len", "dtype", "device", "requires
 _HARMLESS = {
     *_QUERIES,
     "_set_grad_enabled",
+    "is_cuda",
     "is_floating_point",
     "promote_types",
     "untyped_storage",
