@@ -6,6 +6,7 @@ import json
 import shutil
 import tarfile
 
+import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -31,7 +32,9 @@ def assert_holds(found, expected):
     assert not expected.keys() - found.keys()
     for key, values in expected.items():
         if found[key] != values:
-            assert_allclose(found[key], values, rtol=1e-8, atol=1e-10, err_msg=key, strict=True)
+            ours, theirs = np.asarray(found[key]), np.asarray(values)
+            assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), key
+            assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10, err_msg=key)
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: str(path.relative_to(HERE)))

@@ -73,8 +73,8 @@ def as_shape(owner: str, shape: Shape) -> tuple[int, ...]:
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(n in (1, m) for n, m in pairs)
+    spare = len(target) - len(shape)
+    return spare >= 0 and all(n in (1, m) for n, m in zip(shape, target[spare:], strict=True))
 
 
 @dataclass

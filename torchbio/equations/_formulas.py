@@ -30,7 +30,7 @@ def flatten(tree: Node) -> Formula:
 
 
 def _is_number(x: Any) -> bool:
-    return isinstance(x, int | float)
+    return isinstance(x, (int, float))
 
 
 def _is_whole(x: Any) -> bool:

@@ -75,7 +75,7 @@ class TextSynapse(FromText, SynapseModel):
         value = self._values.get(name)
         if isinstance(value, torch.nn.Parameter):
             raise TypeError(f"{name} is postsynaptic, so it cannot be an nn.Parameter.")
-        return float(value) if isinstance(value, int | float) else default
+        return float(value) if isinstance(value, (int, float)) else default
 
     def _unbound_copy(self) -> TextSynapse:
         constants = [e for e in self._text.names.values() if e.is_parameter and e.locality != POST]
@@ -182,22 +182,22 @@ class TextSynapse(FromText, SynapseModel):
         plan = self._plan
         if method in ("step_pre", "step_post"):
             side = method[5:]
-            stepped = side == "post" and bool(plan.steps[GLOBAL] or plan.steps[POST])
+            stepped = side == "post" and len(plan.steps[GLOBAL] or plan.steps[POST]) > 0
             pooled = any(what[0] == side for what in plan.pooled)
-            return stepped or pooled or "t_" + side in plan.clocks or bool(self._kept(side))
+            return stepped or pooled or "t_" + side in plan.clocks or len(self._kept(side)) > 0
         if method in ("on_pre", "on_post"):
             steps = plan.on_pre if method == "on_pre" else plan.on_post
             shared = self._kept(method[3:])
             busy = any(name not in shared for step in steps for name in step.names)
             return busy and (method, plan.sending) != ("on_pre", "efficacy")
         if method == "relax":
-            return bool(self._kept("synapse"))
+            return len(self._kept("synapse")) > 0
         return {
-            "release": bool(self._rings),
+            "release": len(self._rings) > 0,
             "efficacy": plan.sending == "efficacy",
             "transmit": self._own_psp,
             "deliver": plan.operation != "sum",
-            "step": bool(plan.steps[LOCAL]),
+            "step": len(plan.steps[LOCAL]) > 0,
         }.get(method, False)
 
     def _load(self, s: State, what: Read) -> Any:

@@ -120,12 +120,12 @@ class DynamicSynapse(SynapseModel):
     def advance(self, s: State, spike: Tensor) -> Tensor:
         """Take one step, and return the potential."""
         c = {n: variable(n, s[n]) if n in self._tracked else s[n] for n in CONSTANTS}
-        rest = powers(c["f_0"], max(self._equations.powers.values()))
+        rest = powers(c["f_0"], max(list(self._equations.powers.values())))
         offsets = {name: rest[q] for name, q in self._equations.powers.items() if q > 1}
         old = {name: self._read(s, name) for name in (*self._equations.powers, "g", "k")}
-        old |= {name: old[name] + offset for name, offset in offsets.items()}
+        old.update({name: old[name] + offset for name, offset in offsets.items()})
         new = self._equations.advance(Rates.of(c, s.dt), old, spike)
-        new |= {name: new[name] - offset for name, offset in offsets.items()}
+        new.update({name: new[name] - offset for name, offset in offsets.items()})
         for name, value in new.items():
             s[name] = plain(value)
         for constant in self._tracked:
