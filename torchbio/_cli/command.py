@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 
 from .. import __version__
+from .._support import ranks
 from ..training import TensorBoard, Trainer
 from .check import check
 from .tasks import task_for
@@ -60,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _device(name: str) -> torch.device:
     try:
-        device = torch.device(name)
+        device = ranks.own_device(torch.device(name))
         probe = torch.zeros(1, device=device)
         probe.item()
     except (RuntimeError, AssertionError, ImportError) as error:

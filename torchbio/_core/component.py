@@ -14,7 +14,7 @@ from .._numerics.random import new_seed
 from .interfaces import Steppable
 from .part import Part
 from .torch_frame import TorchFrame
-from .variables import Geometry, Variable
+from .variables import Geometry, Variable, as_tensor
 
 
 class Component(Part):
@@ -160,7 +160,7 @@ class Component(Part):
                 continue
             first = old.narrow(variable.batch_dim, 0, 1)
             if isinstance(variable.init, str) and part._variables[variable.init].batched:
-                first = torch.as_tensor(part._first_value(variable.name)).detach()
+                first = as_tensor(variable.name, part._first_value(variable.name)).detach()
             with torch.inference_mode(False):
                 rows = first.expand(geometry.shape_of(variable, batch)).clone()
                 part._buffers[variable.name] = geometry.lay_out(rows, variable.per)
@@ -170,7 +170,7 @@ class Component(Part):
         for part, variable in self._members():
             if variable.kind == "carried" and isinstance(variable.init, str):
                 if part._tensor(variable.init).requires_grad:
-                    first = torch.as_tensor(part._first_value(variable.name))
+                    first = as_tensor(variable.name, part._first_value(variable.name))
                     part._buffers[variable.name] = (
                         part._tensor(variable.name) + first - first.detach()
                     )

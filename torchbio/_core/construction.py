@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._support.devices import default_device
 from .._support.errors import suggest
 
 
@@ -17,7 +18,7 @@ class Sealing(ABCMeta):
     """Catches misspelt arguments, and marks the end of construction."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        device = torch.get_default_device()
+        device = default_device()
         if device.type != "cpu":  # Connections are drawn, and constants checked, on the host.
             with torch.device("cpu"):
                 part = cls(*args, **kwargs)

@@ -48,7 +48,7 @@ class Sample(Operation):
             )
         self.view = view if view is not None and variable.per == "unit" else None
         self.counters = np.array([0, 0, 0, 0, every], np.int64)
-        self.buffer = torch.empty(0)
+        self.buffer = torch.empty(0, device="cpu")
         self.layout: Any = None
         self.batch = 1
 
@@ -79,7 +79,9 @@ class Sample(Operation):
         self.layout, self.batch, size = layout, layout[-1], max(math.prod(shape), 1)
         with torch.inference_mode(False):
             if sparse:
-                self.buffer = torch.empty(size + _BUFFER_BYTES // 16, 2, dtype=torch.int64)
+                self.buffer = torch.empty(
+                    size + _BUFFER_BYTES // 16, 2, dtype=torch.int64, device=tensor.device
+                )
             else:
                 dtype = torch.bool if self.events else tensor.dtype
                 room = _BUFFER_BYTES if tensor.is_cpu else _DEVICE_BUFFER_BYTES

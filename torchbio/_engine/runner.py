@@ -12,6 +12,7 @@ from torch import nn
 from .._core import Component, MethodCall, Part, Script, StepValues, declared, steppable
 from .backend import Backend, Executable
 from .control import Control
+from .eager.compiling import Addresses
 from .eager.run import TorchRun
 from .graph.tracing import Fed
 from .graph.values import Unfusable
@@ -66,6 +67,7 @@ class _Compiled:
     def __init__(self, lowering: Lowering) -> None:
         self.lowering = lowering
         self.scripts: dict[Hashable, Any] = {}
+        self.kept: dict[Hashable, Any] = {}
 
 
 class Runner:
@@ -74,6 +76,7 @@ class Runner:
         self.steppables = [steppable(component) for component in components]
         self.backends: dict[torch.device, Backend] = {}
         self.structures: dict[Hashable, _Compiled] = {}
+        self.addresses = Addresses()
         self.warned: set[str] = set()
         self.seen: Any = None
         self.current: Any = None
@@ -115,6 +118,13 @@ class Runner:
         if key not in scripts:
             scripts[key] = build()
         return scripts[key]
+
+    def kept(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """As ``script``, for what does not depend on the recorders and so outlasts them."""
+        kept = self.compiled().kept
+        if key not in kept:
+            kept[key] = build()
+        return kept[key]
 
     def forget_scripts(self) -> None:
         for structure in self.structures.values():

@@ -121,11 +121,6 @@ class Driver:
         members = (m for component in self.components for m in steppable(component).members())
         return [part for part, v in members if (v.name, v.kind) == ("reward", "carried")]
 
-    def set_reward(self, reward: Tensor) -> None:
-        for part in map(declared, self.rewarded()):
-            spare = part.tensor("reward").dim() - 1
-            part.set("reward", reward.reshape(-1, *[1] * spare) if reward.dim() else reward)
-
     def share(self, share: Share | None) -> None:
         """Say which rows of a larger batch, spread over several processes, this network has."""
         for component in map(declared, self.components):

@@ -46,7 +46,7 @@ def _stack(steps: list[Any]) -> Any:
     first = steps[0]
     if isinstance(first, Mapping):
         return {key: _stack([step[key] for step in steps]) for key in first}
-    if isinstance(first, tuple | list):
+    if isinstance(first, (tuple, list)):
         return tuple(_stack(list(column)) for column in zip(*steps, strict=True))
     return torch.stack(steps)
 
@@ -77,7 +77,7 @@ def _takes_rows(module: Any, x: Tensor) -> bool:
         module, "return_indices", False
     ):
         return False
-    if isinstance(module, nn.Flatten | nn.Unflatten):
+    if isinstance(module, (nn.Flatten, nn.Unflatten)):
         first = module.start_dim if isinstance(module, nn.Flatten) else module.dim
         return isinstance(first, int) and first % (x.dim() - 1) > 0
     return not hasattr(module, "running_mean") or not (

@@ -84,12 +84,12 @@ def _own_slope(rate: Any, name: str) -> Any:
         return slope
     # A tangent to runaway growth, such as the upswing of a spike, would overflow the exponential
     # step and turn the implicit one backwards. Growth is therefore taken explicitly.
-    return min(slope, 0.0) if isinstance(slope, int | float) else slope.clamp(max=0.0)
+    return min(slope, 0.0) if isinstance(slope, (int, float)) else slope.clamp(max=0.0)
 
 
 def exprel(z: Any) -> Any:
     """``(exp(z) - 1) / z``, with its limit of 1 at 0."""
-    if isinstance(z, int | float):
+    if isinstance(z, (int, float)):
         return math.expm1(z) / z if z else 1.0
     small = z.abs() < 1e-6
     safe = torch.where(small, 1.0, z)

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._support.devices import CPU, moved
+
 _WORD, _LONG = 0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF
 _GOLDEN = 0x9E3779B97F4A7C15
 
@@ -35,9 +37,9 @@ def sample(
     distribution: Distribution, shape: tuple[int, ...], generator: torch.Generator
 ) -> Tensor:
     """Draw from a distribution, which takes no generator, and leave the global one as it was."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), CPU:  # A device has a generator of its own.
         torch.default_generator.manual_seed(new_seed(generator))
-        return distribution.expand(torch.Size(shape)).sample()
+        return moved(distribution, CPU).expand(torch.Size(shape)).sample()
 
 
 def _mix(x: Tensor) -> Tensor:

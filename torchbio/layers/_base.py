@@ -205,7 +205,8 @@ class Layer(Lesionable):
         numbers = Units(view).numbers()
         if share is not None:
             seed = derive_seed(int(self._tensor("_seed")), "lesion")
-            order = torch.randperm(len(numbers), generator=torch.Generator().manual_seed(seed))
+            generator = torch.Generator().manual_seed(seed)
+            order = torch.randperm(len(numbers), generator=generator, device="cpu")
             numbers = numbers[order[: round(share * len(numbers))]]
         lost = self.lesioned.cpu().flatten().index_fill(0, numbers, True)
         self._set_intact(~lost.reshape(self.shape))

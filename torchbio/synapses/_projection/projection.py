@@ -348,7 +348,7 @@ class Projection(Lesionable):
                 tensor = torch.where(present.to(tensor.device), tensor, 0)
             super()._set_state(name, tensor)
             if present is not None and tensor.shape != present.shape:
-                self._store(name, torch.where(present, tensor.to(present.device), 0))
+                self._store(name, torch.where(present, tensor.to(self.weight), 0))
             self._wiring.rederive()
 
     def set_weight(self, weight: Constant) -> None:

@@ -215,7 +215,7 @@ class ProjectionWiring(Wiring):
         return length - int(self.tensor("_tick")) % length
 
     def _period(self) -> int:
-        return max(round(float(self.part.growth._buffers["period"]) / self.part.dt), 1)
+        return max(round(float(self.part.growth.period.detach()) / self.part.dt), 1)
 
     def take_turn(self, method: str, step_values: StepValues) -> bool:
         projection, tick = self.part, self.tensor("_tick")
