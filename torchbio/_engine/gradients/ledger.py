@@ -21,6 +21,12 @@ class Saved:
         self.backward = CurrentRow(RowCursor(backwards=True), kind)
 
 
+class _Array(Member):
+    """A tensor of a ledger. Unlike those of other plain modules, it changes within a run."""
+
+    is_constant = False
+
+
 class Ledger:
     """Tensors are known here by their memories' keys.
 
@@ -51,7 +57,7 @@ class Ledger:
         if key not in self.known:
             name = f"_{purpose}{len(self.known)}"  # With the underscore, it may hold an infinity.
             self.arrays.register_buffer(name, torch.empty(0, dtype=DTYPES[member.kind]))
-            self.known[key] = Member(self.arrays, name)
+            self.known[key] = _Array(self.arrays, name)
         return self.known[key]
 
     def renew(self, purpose: str, member: Member, values: Tensor | None = None) -> Tensor:
