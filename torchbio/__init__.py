@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import inhibition, io, layers, learning, synapses, training
 from ._core import Part, State, detach_state, reset_state, straight_through
+from ._core import watch_wrappers as _watch_wrappers
 from ._interchange import to_spiking
 from ._network import Network, Recording, Settle, Unroll
 from ._support.moved import keep_old_names as _keep_old_names
@@ -24,6 +25,7 @@ else:
 
 
 _keep_old_names()
+_watch_wrappers()
 
 __version__ = "0.1.0"
 

@@ -11,7 +11,7 @@ from .component import (
     check_restart,
     components_in,
     detach_state,
-    reset_state,
+    rebinds_state,
     usual_batch,
 )
 from .construction import optional_part, overrides
@@ -28,7 +28,17 @@ from .interfaces import (
     wiring,
 )
 from .lesions import Lesionable, is_dead, living_mean
+from .modes import (
+    deriving_hooks,
+    is_capturing,
+    is_differentiated,
+    is_exporting,
+    is_hooked,
+    is_traced,
+    is_transformed,
+)
 from .part import Part
+from .rows import RowEnds, reset_state
 from .sampling import HaltAtSpike, MakeRoom, Sample
 from .script import (
     Advance,
@@ -44,11 +54,13 @@ from .script import (
     StepValues,
     Store,
 )
-from .snapshot import borrowed, capture, hosts_for, in_mode, restore
+from .shaping import shape_from_saved, take_shape
+from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .torch_frame import Row, TorchFrame
 from .variables import (
+    NO_SHAPE,
     Constant,
     Geometry,
     Shape,
@@ -59,3 +71,4 @@ from .variables import (
     layer_geometry,
 )
 from .view import Units, View
+from .wrappers import watch_wrappers

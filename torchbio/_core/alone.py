@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .component import Component, begin_together
+from .component import Component, begin_together, rebinds_state
 from .interfaces import Steppable
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
@@ -41,6 +41,7 @@ def begin_alone(
         wants_grad = torch.is_grad_enabled() and (
             any(tensor.requires_grad for tensor in inputs) or component._needs_grad()
         )
+    wants_grad = rebinds_state([component], wants_grad)
     begin_together([component], sizes[0] if sizes else component._demanded_batch() or 1, wants_grad)
     return StepValues(wants_grad)
 

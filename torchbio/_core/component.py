@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._numerics.random import new_seed
 from .interfaces import Steppable
+from .modes import is_capturing, is_differentiated, is_exporting, is_traced, is_transformed
 from .part import Part
+from .recomputing import note_checkpoints, refuse_severed
 from .torch_frame import TorchFrame
+from .upkeep import Upkeep
 from .variables import Geometry, Variable
 
 
@@ -64,6 +67,14 @@ class Component(Part):
     def _seal(self) -> None:
         super()._seal()
         self._index()  # If it were made later, torch.compile would trace that and compile twice.
+        self._upkeep()
+
+    def _upkeep(self) -> Upkeep:
+        geometry = self._geometry
+        if geometry.upkeep is None or geometry.upkeep.revision != geometry.revision:
+            geometry.upkeep = Upkeep(self)
+        upkeep: Upkeep = geometry.upkeep
+        return upkeep
 
     def _index(self) -> dict[str, tuple[Part, str]]:
         """Map each variable's plain name, and its path, to the part that holds it and its name there."""
@@ -127,16 +138,35 @@ class Component(Part):
                     f"{batch} rows.{remedy}"
                 )
         if geometry.running and batch != geometry.batch and not restart:
+            if not is_traced() and self._is_at_start():  # A tool has put the old state back.
+                geometry.running = False
+                return
             raise ValueError(
                 f"{self._label}: the batch size changed from {geometry.batch} to {batch} within a "
                 "sequence. Call torchbio.reset_state first."
             )
+
+    def _is_at_start(self) -> bool:
+        tick = self._tensor("_tick")
+        return not tick.is_meta and bool(tick == self._tensor("_origin"))
+
+    def _recover(self) -> None:
+        """Clear away what ``torch.export`` or ``torch.func`` has left, now that it has finished."""
+        geometry = self._geometry
+        if geometry.traced and not is_traced():
+            geometry.traced = False
+            self._upkeep().recover()
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         """Get ready for a step. The first one after a reset fixes the batch size."""
         geometry = self._geometry
         if geometry.in_graph and not wants_grad:
             self._detach()
+        lends = geometry.lends or bool(self._forward_hooks or self._forward_pre_hooks)
+        if lends or geometry.lent:
+            if not wants_grad:
+                self._renew()
+            geometry.lent = lends
         if not geometry.running:
             self._resize(batch)
             if wants_grad:
@@ -149,8 +179,6 @@ class Component(Part):
         Call this only before the first step, while all rows are equal.
         """
         geometry = self._geometry
-        if batch == geometry.batch and not geometry.demands:
-            return
         geometry.batch = batch
         for part, variable in self._members():
             if variable.kind != "carried" or not variable.batched:
@@ -169,7 +197,7 @@ class Component(Part):
         """Let gradients reach the constants from which state starts."""
         for part, variable in self._members():
             if variable.kind == "carried" and isinstance(variable.init, str):
-                if part._tensor(variable.init).requires_grad:
+                if is_differentiated(part._tensor(variable.init)):
                     first = torch.as_tensor(part._first_value(variable.name))
                     part._buffers[variable.name] = (
                         part._tensor(variable.name) + first - first.detach()
@@ -178,17 +206,43 @@ class Component(Part):
 
     def _restart(self) -> None:
         geometry = self._geometry
-        if geometry.in_graph:
+        if not torch.compiler.is_compiling():
+            note_checkpoints([self], restarts=True)
+        geometry.demands.pop("state", None)
+        self._recover()
+        self._upkeep().refresh()
+        foreign = is_transformed() or is_exporting()
+        if geometry.in_graph and not foreign:
             self._detach()
         for part, variable in self._members():
-            if variable.kind == "carried" and variable.restarts:
-                if part._tensor(variable.name).requires_grad:
-                    part._allocate(variable.name)
+            if variable.kind != "carried" or not variable.restarts:
+                continue
+            if foreign or geometry.lent or part._tensor(variable.name).requires_grad:
+                with torch.inference_mode(False):
+                    tensor = part._at_rest(variable.name).detach().clone()
+                    part._buffers[variable.name] = geometry.lay_out(tensor, variable.per)
+                part._exact.pop(variable.name, None)
+            else:
                 part._initialise(variable.name)
-        self._tensor("_origin").copy_(self._tensor("_tick"))
-        geometry.running = False
-        if "state" in geometry.demands:
-            del geometry.demands["state"]
+        if foreign:
+            self._buffers["_origin"] = origin = self._tensor("_tick").clone()
+            # The mark goes when torch puts the old buffers back, so it holds for this export only.
+            origin.restarted_in_export = is_exporting()  # type: ignore[attr-defined]
+            geometry.traced, geometry.in_graph = True, False
+        else:
+            self._tensor("_origin").copy_(self._tensor("_tick"))
+        geometry.running = geometry.severed = geometry.lent = False
+
+    def _outlives_export(self) -> bool:
+        """Tell whether an exported program must carry the state from one call to the next."""
+        return is_exporting() and not hasattr(self._tensor("_origin"), "restarted_in_export")
+
+    def _renew(self) -> None:
+        """Move the state that users can read to new tensors, and leave the old ones to who has them."""
+        if not (self._outlives_export() or is_capturing(self._tensor("_dt"))):
+            with torch.inference_mode(False):
+                for part, name in self._upkeep().readable:
+                    part._buffers[name] = part._buffers[name].detach().clone()
 
     def _detach(self) -> None:
         """Replace the state by copies that no autograd graph holds, so that it can be written in place."""
@@ -198,6 +252,14 @@ class Component(Part):
                     tensor = part._tensor(variable.name).detach().clone()
                     part._buffers[variable.name] = self._geometry.lay_out(tensor, variable.per)
         self._geometry.in_graph = False
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._recover()
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._recover()
+        return super().__getstate__()
 
     def _write_parameter(self, parameter: Tensor, value: Tensor) -> None:
         """Store a rule's change to a parameter in place, although gradients are being recorded."""
@@ -210,12 +272,36 @@ class Component(Part):
         )
 
 
+def rebinds_state(components: Sequence[Component], wants_grad: bool) -> bool:
+    """Tell whether a call must store its state as new tensors, which it does where gradients are wanted.
+
+    ``torch.func`` allows no write in place, and an exported program keeps no other kind.
+    """
+    if not is_traced():
+        return wants_grad
+    return is_transformed() or (wants_grad and not any(c._outlives_export() for c in components))
+
+
 def begin_together(components: Sequence[Component], batch: int, wants_grad: bool) -> None:
     """Get components ready to step. If any of them refuses the batch size, none is changed."""
+    traced = is_traced()
+    severs = not torch.compiler.is_compiling() and note_checkpoints(components)
     for component in components:
+        geometry, upkeep = component._geometry, component._upkeep()
+        if geometry.traced:
+            component._recover()
+        upkeep.refresh()
+        if traced:
+            upkeep.enter_trace(batch)
+        elif upkeep.bounded:
+            upkeep.check_ranges()
+        if geometry.severed and wants_grad:
+            refuse_severed(component)
         component._check_batch(batch)
     for component in components:
         component._begin(batch, wants_grad)
+        if severs:
+            component._geometry.severed = True
 
 
 def check_restart(components: Sequence[Component], batch: int) -> None:
@@ -246,16 +332,9 @@ def components_in(module: nn.Module) -> list[Component]:
     return list(named_components(module).values())
 
 
-def reset_state(module: nn.Module) -> None:
-    """Restart the carried state and the clock of every part in a module.
-
-    Learned state stays as it is. The next input may have any batch size.
-    """
-    for component in components_in(module):
-        component._restart()
-
-
 def detach_state(module: nn.Module) -> None:
     """Cut the state of every part in a module from the autograd graph, and keep its values."""
     for component in components_in(module):
+        component._recover()
         component._detach()
+        component._geometry.severed = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from abc import ABCMeta
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
@@ -16,7 +16,13 @@ from .._support.errors import suggest
 class Sealing(ABCMeta):
     """Catches misspelt arguments, and marks the end of construction."""
 
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The constructor's arguments, which ``inspect`` would otherwise take from ``__call__``."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
+
+    def _make(cls, /, *args: Any, **kwargs: Any) -> Any:
         device = torch.get_default_device()
         if device.type != "cpu":  # Connections are drawn, and constants checked, on the host.
             with torch.device("cpu"):
@@ -39,6 +45,9 @@ class Sealing(ABCMeta):
             raise
         part._seal()
         return part
+
+    if not TYPE_CHECKING:  # An editor that saw this would show it in place of the constructor.
+        __call__ = _make
 
 
 def optional_part(what: str, given: Any, kind: type[nn.Module], default: Callable[[], Any]) -> Any:

@@ -52,6 +52,11 @@ class Declared:
         """List the part itself and all the parts that it holds."""
         return list(self.part._parts())
 
+    def derive(self) -> None:
+        """Bring up to date the variables that ``parametrize`` or ``prune`` compute from others."""
+        for part in self.part._parts():
+            part._derive()
+
     def set(self, name: str, value: Any) -> None:
         """Set a variable. Unlike an assignment, this leaves the part's copies elsewhere alone."""
         constant = self.variables[name].kind == "constant"
@@ -129,6 +134,10 @@ class Steppable(Declared, ABC):
             self.tensor("_origin").copy_(self.tensor("_tick") - steps_taken)
         self.part._take_dt(dt, "the network's")
         self.part._seal()
+
+    def renew(self) -> None:
+        """Move the state that users can read to new tensors, and leave the old ones to who has them."""
+        self.part._renew()
 
     def receives(self, target: str) -> bool:
         """Tell whether a projection of its network delivers to a target."""

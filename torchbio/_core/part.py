@@ -6,18 +6,19 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from .._support.errors import check_choice, suggest
 from .construction import Sealing
-from .stored import Stored
+from .derived import Deriving
+from .hooks import noting_hooks
 from .variables import Constant, Geometry, Variable
 
 
-class Part(Stored, metaclass=Sealing):
+class Part(Deriving, metaclass=Sealing):
     """A module whose constants and state are declared, so that both engines can run it.
 
     Layers, projections, inhibition, rules and their variants are all parts. A part that is passed
@@ -109,6 +110,12 @@ class Part(Stored, metaclass=Sealing):
             self._non_persistent_buffers_set.add(name)
         self._changed()
 
+    if not TYPE_CHECKING:  # Editors should go on showing torch's signatures.
+        register_forward_hook = noting_hooks(nn.Module.register_forward_hook)
+        register_forward_pre_hook = noting_hooks(nn.Module.register_forward_pre_hook)
+        register_full_backward_hook = noting_hooks(nn.Module.register_full_backward_hook)
+        register_full_backward_pre_hook = noting_hooks(nn.Module.register_full_backward_pre_hook)
+
     def _stepper(self) -> Any:
         """Return the layer-like component of which one step is all that ``forward`` does, if any."""
 
@@ -181,6 +188,8 @@ class Part(Stored, metaclass=Sealing):
         variable = self.__dict__.get("_variables", {}).get(name)
         if variable is None:
             self._set_other(name, value)
+        elif self._is_taken(name):
+            self._set_taken(name, value)
         elif variable.kind != "constant":
             self._set_state(name, value)
         else:
@@ -191,6 +200,9 @@ class Part(Stored, metaclass=Sealing):
     def _set_other(self, name: str, value: Any) -> None:
         if name.startswith("_") or name == "training":
             super().__setattr__(name, value)
+            return
+        if name == "parametrizations":
+            self._hold_parametrizations()
             return
         known = name in self.__dict__ or name in self._modules or hasattr(type(self), name)
         if (

@@ -14,6 +14,7 @@ from .alone import make_host
 from .component import Component, named_components
 from .interfaces import steppable
 from .part import Part
+from .shaping import shape_from_saved
 from .variables import Variable
 
 
@@ -26,6 +27,8 @@ def capture(module: nn.Module) -> dict[str, Any]:
     snapshot: dict[str, Any] = {}
     modules: dict[str, Any] = dict(module.named_modules())
     for name, component in named_components(module).items():
+        component._recover()
+        component._upkeep().follow_buffers()
         geometry, carried = component._geometry, _carried(component)
         if not geometry.running:
             component._resize(component._demanded_batch() or geometry.batch)
@@ -60,6 +63,8 @@ def restore(module: nn.Module, snapshot: dict[str, Any], *, strict: bool = True)
         component._restart()
         if (saved := snapshot.get(name)) is None:
             continue
+        if component._geometry.shapeless:
+            shape_from_saved(component, saved["state"], "", "carried")
         if strict:
             _check_fit(component, saved)
         component._resize(saved["batch"])
@@ -137,3 +142,16 @@ def borrowed(module: nn.Module) -> Iterator[None]:
             geometry.batch, geometry.running, geometry.in_graph, geometry.demands = flags
             for (part, name, tensor), values in zip(tensors, copies, strict=True):
                 part._buffers[name] = tensor if values is None else tensor.copy_(values)
+
+
+@contextmanager
+def lending(components: list[Component]) -> Iterator[None]:
+    """Let whoever reads state inside keep it: each step then leaves the tensors before it alone."""
+    geometries = [c._geometry for c in components if not c._geometry.lends]
+    for geometry in geometries:
+        geometry.lends = True
+    try:
+        yield
+    finally:
+        for geometry in geometries:
+            geometry.lends = False

@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .modes import is_traced
 from .variables import Geometry, Variable, as_tensor, broadcasts_to
 
 # Values given in float64 are remembered up to this size, so that `.double()` gets all their digits.
@@ -17,7 +18,7 @@ _EXACT_LIMIT = 1 << 16
 
 
 class Stored(nn.Module):
-    """Keeps the values of the variables that ``Part``, its only subclass, declares."""
+    """Keeps the values of the variables that a ``Part`` declares."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,9 +68,18 @@ class Stored(nn.Module):
         return value[0] if stale else value
 
     def _initialise(self, name: str) -> None:
-        with torch.no_grad():
-            self._tensor(name)[...] = self._first_value(name)
+        if self._tensor(name).numel():
+            with torch.no_grad():
+                self._tensor(name)[...] = self._first_value(name)
         self._exact.pop(name, None)
+
+    def _at_rest(self, name: str) -> Tensor:
+        """Return a state variable's first value in its present shape, and write nothing."""
+        old, first = self._tensor(name), self._first_value(name)
+        if isinstance(first, Tensor) and old.numel():
+            return first.to(old.dtype).expand(old.shape)
+        number = 0 if isinstance(first, Tensor) else first
+        return torch.full(old.shape, number, dtype=old.dtype, device=old.device)
 
     def _precise(self, name: str) -> Tensor:
         """Return a variable with all the digits that it was given with, unless it has changed since."""
@@ -140,6 +150,8 @@ class Stored(nn.Module):
         geometry, variable = self._geometry, self._variables[name]
         if geometry is None:
             raise RuntimeError(f"{self._label} has no {name} until it is in a layer or projection.")
+        if geometry.shapeless:
+            raise ValueError(f"{self._label}: {name} cannot be set until the layer has a shape.")
         tensor = as_tensor(f"{self._label}: {name}", value)
         variable.check(self._label, tensor)
         shape, own = tuple(self._tensor(name).shape), geometry.shapes[str(variable.per)]
@@ -185,10 +197,25 @@ class Stored(nn.Module):
             exact = self._exact.get(name)
             if exact is None and self._variables[name].kind != "constant":
                 exact = as_tensor(name, self._first_value(name, precise=True)).detach().cpu()
-            if exact is not None and _rounds_to(exact, old):
+            if exact is not None and _rounds_to(exact, old) and new.numel():
                 with torch.no_grad():
                     new.copy_(exact)
         return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # Formats such as safetensors take only contiguous tensors, while averages of weights write
+        # through a `state_dict`. So the tensor itself changes its order, until the next call. A
+        # graph may depend on that order, and then a copy has to do.
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        for name in () if keep_vars or self._geometry is None else self._variables:
+            saved = destination.get(prefix + name)
+            if saved is not None and not saved.is_contiguous():
+                with torch.inference_mode(False):
+                    destination[prefix + name] = saved.contiguous()
+                if self._geometry is not None and not (self._geometry.in_graph or is_traced()):
+                    self._tensor(name).data = destination[prefix + name]
+                    destination[prefix + name] = self._tensor(name).detach()
+                    self._geometry.displaced = True
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A constant is saved as it was set: as one number, or one per unit.

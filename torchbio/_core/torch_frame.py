@@ -14,6 +14,7 @@ from .._numerics import random
 from .._support.errors import check_choice
 from .frame import NEUTRAL, Frame
 from .interfaces import steppable
+from .modes import is_transformed
 from .part import Part
 from .script import MethodCall, StepValues
 from .state import State
@@ -241,6 +242,11 @@ class TorchFrame(Frame):
             row = self.unview(value, part, variable, table[0])[None]
             part._buffers[variable.name] = table.index_copy(0, entry.reshape(1), row)
         for part, variable, value in stores:
+            if variable.kind != "carried" and is_transformed():
+                raise RuntimeError(
+                    f"{part._label}: {variable.name} is learned state, which cannot change under "
+                    "torch.func's transforms. Call eval() first."
+                )
             if variable.name in part._parameters:
                 self.component._write_parameter(part._tensor(variable.name), value.detach())
             else:

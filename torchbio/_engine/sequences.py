@@ -131,6 +131,11 @@ _register(
 torch.library.register_autograd("torchbio::sequence", _differentiate, setup_context=_setup)
 
 
+def _is_carried(module: Any, name: str) -> bool:
+    variable = declared(module).variables.get(name) if isinstance(module, Part) else None
+    return variable is not None and variable.kind == "carried"
+
+
 def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
     own = steppable(layer)
     modules = list(dict.fromkeys([*own.parts(), *layer.modules()]))
@@ -141,7 +146,7 @@ def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
         name
         for m in modules
         for name, tensor in (*m._parameters.items(), *m._buffers.items())
-        if tensor is not None and tensor.requires_grad and name not in m._non_persistent_buffers_set
+        if tensor is not None and tensor.requires_grad and not _is_carried(m, name)
     )
     key = (
         route,

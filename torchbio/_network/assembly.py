@@ -101,6 +101,8 @@ class Assembly(nn.Module):
         added = steppable(layer)
         if added.name:
             raise ValueError(f"{name}: this layer is in a network already, as {added.name!r}.")
+        if added.geometry.shapeless:
+            raise ValueError(f"{name}: a layer of a network needs a shape, as in LIF(100).")
         added.check_dt(self.dt, f"that of the network, to which it is added as {name!r},")
         if self.layers or self._placed:
             model = Driver(self).model

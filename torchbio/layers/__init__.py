@@ -10,6 +10,7 @@ from ._dopamine import (
     RewardPrediction,
     TDDopamine,
 )
+from ._dropout import SequenceDropout
 from ._encoders import LatencyEncoder, PopulationEncoder, RateEncoder
 from ._integrators import IF, Integrator
 from ._intrinsic import AdaptiveThreshold
@@ -62,6 +63,7 @@ from ._shapes import (
     Instantaneous,
     MagnesiumBlock,
 )
+from ._spiking.adaptive import AdaptiveLIF
 from ._spiking.adex import AdEx
 from ._spiking.base import SpikingLayer
 from ._spiking.hodgkin_huxley import HodgkinHuxley
@@ -92,6 +94,7 @@ __all__ = [
     "LIF",
     "AdEx",
     "AdaptationCurrent",
+    "AdaptiveLIF",
     "AdaptiveThreshold",
     "AlphaFunction",
     "ArctanSurrogate",
@@ -157,6 +160,7 @@ __all__ = [
     "RewardPrediction",
     "RunningAverages",
     "ScalarValueLayer",
+    "SequenceDropout",
     "SigmoidSurrogate",
     "SimpleMembrane",
     "SodiumGatedPotassium",

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core import (
+    NO_SHAPE,
     Context,
     Lesionable,
     MethodCall,
@@ -23,11 +24,14 @@ from .._core import (
     View,
     as_rows,
     as_shape,
+    as_tensor,
     begin_alone,
     declared,
     layer_geometry,
     overrides,
     run_alone,
+    shape_from_saved,
+    take_shape,
 )
 from .._numerics.random import derive_seed
 from .._support.errors import check_choice
@@ -69,6 +73,15 @@ class LayerSteps(Population):
     def route(self, x: Tensor) -> str:
         return self.part._route(x)
 
+    def fit(self, x: Any) -> None:
+        """Give a layer that has no shape yet that of one step's input."""
+        given = () if x is None else tuple(as_tensor(f"{self.label}: the input", x).shape)
+        if not given:
+            raise ValueError(
+                f"{self.label} has no shape, so its first input must be [batch, *shape]."
+            )
+        take_shape(self.part, given[1:] or given)
+
     def steps_unattended(self) -> int | None:
         """Say after how many steps a run must get the layer ready again, if it must."""
         return self.part._steps_unattended()
@@ -87,7 +100,7 @@ class Layer(Lesionable):
 
     Args:
         shape: The units' arrangement. Four dimensions are ``(pool rows, pool columns, unit rows,
-            unit columns)``.
+            unit columns)``. Without one, a layer takes that of its first input, ``[batch, *shape]``.
         role: What a ``Trainer`` does with a data column of this layer's name: ``"input"`` layers get
             it throughout the trial, ``"target"`` layers in phases that show the targets, and
             ``"hidden"`` layers never.
@@ -115,20 +128,24 @@ class Layer(Lesionable):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         role: str = "hidden",
         targets: Sequence[str] = ("exc",),
         dt: float | None = None,
     ) -> None:
         name = type(self).__name__
-        super().__init__(layer_geometry(name, as_shape(name, shape)), dt)
+        sizes = NO_SHAPE if shape is None else as_shape(name, shape)
+        super().__init__(layer_geometry(name, sizes), dt)
         self._targets = tuple(targets)
         self.role = role
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._geometry.shapes["unit"]
+        shape = self._geometry.shapes["unit"]
+        if shape == NO_SHAPE:
+            raise AttributeError("shape")  # Python now asks `__getattr__`, which gives the message.
+        return shape
 
     @property
     def size(self) -> int:
@@ -246,6 +263,20 @@ class Layer(Lesionable):
     def _route(self, x: Tensor) -> str:
         return "ext"
 
+    def _unknown(self, name: str) -> str:
+        if self._geometry.shapeless and name in ("shape", "size", "lesioned"):
+            return f"{self._label} has no shape until its first call. For this use, give it one."
+        return super()._unknown(name)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self._geometry.shapeless:
+            saved = state_dict.get(prefix + "intact")
+            if saved is not None:
+                take_shape(self, tuple(saved.shape))
+            else:
+                shape_from_saved(self, state_dict, prefix, "learned")
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def forward(self, x: Tensor | None = None, /, **inputs: Tensor) -> Tensor:
         """Advance one step.
 
@@ -258,6 +289,8 @@ class Layer(Lesionable):
         """
         for name in inputs:
             check_choice(f"{self._label}: the input", name, ("ext", *self.targets))
+        if self._geometry.shapeless:
+            LayerSteps(self).fit(next(iter(inputs.values()), None) if x is None else x)
         if x is not None:
             if self._route(x) in inputs:
                 raise TypeError(f"{self._label} got two values for {self._route(x)}.")
@@ -282,4 +315,5 @@ class Layer(Lesionable):
         return View(self, self.shape)[index]
 
     def extra_repr(self) -> str:
-        return ", ".join(filter(None, [f"{self.shape}, role={self.role!r}", super().extra_repr()]))
+        shape = None if self._geometry.shapeless else self.shape
+        return ", ".join(filter(None, [f"{shape}, role={self.role!r}", super().extra_repr()]))

@@ -22,6 +22,7 @@ from ..._core import (
     as_tensor,
     declared,
     is_dead,
+    is_traced,
     optional_part,
     steppable,
 )
@@ -333,6 +334,10 @@ class Projection(Lesionable):
             raise
 
     def _set_state(self, name: str, value: Any) -> None:
+        if name in self._derived:
+            raise ValueError(
+                f"{self._label}: {name} is parametrized or pruned, so set what it is computed from."
+            )
         if name != "weight":
             super()._set_state(name, value)
         elif isinstance(value, nn.Parameter):
@@ -351,6 +356,20 @@ class Projection(Lesionable):
                 self._store(name, torch.where(present, tensor.to(present.device), 0))
             self._wiring.rederive()
 
+    def _take_derived(self, name: str, value: Tensor) -> None:
+        present = self._buffers.get("mask") if name == "weight" else None
+        super()._take_derived(name, value if present is None else value * present)
+        if name == "delay" and not is_traced():
+            self._delay_line.fit()
+
+    def _begin(self, batch: int, wants_grad: bool) -> None:
+        if "weight" in self._derived and self.training and self._learns:
+            raise RuntimeError(
+                f"{self._label}: a rule cannot change weights that parametrize or prune compute. "
+                "Use the rule's own bounds and prune_synapses, or call eval()."
+            )
+        super()._begin(batch, wants_grad)
+
     def set_weight(self, weight: Constant) -> None:
         """Set the weights from a number, a ``[post, pre]`` matrix, or one value per synapse.
 
@@ -360,6 +379,7 @@ class Projection(Lesionable):
 
     def dense(self, name: str = "weight") -> Tensor:
         """A copy of a synaptic variable as ``[..., post, pre]``, with 0 where there is no synapse."""
+        self._wiring.derive()
         return self._layout.as_matrix(self._wiring.per_synapse_now(name))
 
     def __getitem__(self, receiver: int) -> Receiver:
