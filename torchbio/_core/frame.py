@@ -18,6 +18,7 @@ from .interfaces import steppable, wiring
 from .part import Part
 from .script import MethodCall
 from .state import State
+from .upkeep import warn_untrainable
 from .variables import Variable
 
 NEUTRAL = {"sum": 0.0, "max": -torch.inf, "min": torch.inf}
@@ -105,6 +106,14 @@ class Frame(ABC):
         part, variable = self.find(path, name)
         entry = entry.to(torch.int64).clamp(min=0).clamp(max=self.depth(part, variable) - 1)
         return self.load_entry(part, variable, entry)
+
+    def note_rounded(self, duration: Any) -> None:
+        """Warn if a duration that is being rounded to whole steps is a constant in training."""
+        for part, variable in self.call.component._members() if torch.is_grad_enabled() else ():
+            tensor = part._tensor(variable.name)
+            if variable.kind == "constant" and tensor.requires_grad:
+                if duration is tensor or duration is self.loaded.get(part._path + variable.name):
+                    warn_untrainable(part, variable.name, "it is rounded to whole steps")
 
     def arrived(self) -> Tensor:
         if ":arrived" not in self.loaded:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .modes import is_differentiated
 from .part import Part
 
 
@@ -71,6 +72,8 @@ class State:
 
     def steps(self, duration: Tensor | float) -> Tensor:
         """A duration in ms as the nearest whole number of steps."""
+        if getattr(duration, "requires_grad", False) and not torch.compiler.is_compiling():
+            self._frame.note_rounded(duration)
         return torch.round(duration / self.dt).to(torch.int32)
 
     @property
@@ -195,7 +198,7 @@ class State:
 
 def straight_through(value: Tensor, proxy: Tensor) -> Tensor:
     """Exactly ``value`` going forward, with the gradient of ``proxy`` going backward."""
-    if not proxy.requires_grad:
+    if not is_differentiated(proxy):
         return value
     if hasattr(value, "with_gradient_of"):  # The fused engine's symbols need not compute the proxy.
         return value.with_gradient_of(proxy)

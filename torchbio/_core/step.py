@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .interfaces import Steppable, steppable, wiring
+from .modes import is_transformed
 from .sampling import MakeRoom, Sample
 from .script import Context, Operation, StepValues
 
@@ -51,8 +52,12 @@ class Tick(Operation):
 
     def run(self, step_values: StepValues) -> None:
         step_values.inputs = {}
+        in_place = not is_transformed()
         for component in self.components:
-            component._tensor("_tick").add_(1)
+            if in_place:
+                component._tensor("_tick").add_(1)
+            else:
+                component._buffers["_tick"] = component._tensor("_tick") + 1
 
 
 def step_operations(

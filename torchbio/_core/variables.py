@@ -13,6 +13,7 @@ from torch import Tensor
 
 Shape = int | Sequence[int]
 Constant = float | Sequence[float] | Tensor
+NO_SHAPE = (0,)  # A layer has no units until it knows its shape.
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ class Geometry:
         share: This process's rows, while several processes share each batch.
         revision: Counts the changes to the structure of any of the parts.
         demands: Batch sizes that were fixed by setting a variable row by row.
+        lends: Someone may keep the state of each step, so the next step must leave those tensors alone.
+        lent: Someone may have kept the present state in that way.
+        severed: A reentrant checkpoint has left the state, which therefore lacks its gradient.
+        traced: ``torch.export`` or ``torch.func`` has run it, and may have left stand-ins behind.
+        displaced: ``state_dict()`` has put tensors out of the order that ``lay_out`` gives them.
+        upkeep: What must be looked after before each call, as of some revision.
     """
 
     label: str
@@ -103,6 +110,17 @@ class Geometry:
     revision: int = 0
     share: Any = None
     demands: dict[str, int] = field(default_factory=dict)
+    lends: bool = False
+    lent: bool = False
+    severed: bool = False
+    traced: bool = False
+    displaced: bool = False
+    upkeep: Any = field(default=None, repr=False, compare=False)
+
+    @property
+    def shapeless(self) -> bool:
+        """Whether it is that of a layer which is waiting for its first input to learn its shape."""
+        return self.shapes.get("unit") == NO_SHAPE
 
     @property
     def coarsest(self) -> str:
@@ -133,6 +151,8 @@ class Geometry:
         full = self.views[self.finest]
         if math.prod(given) == 1:
             return value.reshape(front), self.coarsest, False
+        if self.shapeless:
+            return value, self.finest, False
         if given == (math.prod(full),) and self.finest == "unit":
             return value.reshape(front + full), self.finest, False
         for per in self.constant_pers:
@@ -154,6 +174,9 @@ class Geometry:
 
 def layer_geometry(label: str, shape: tuple[int, ...]) -> Geometry:
     ones = (1,) * len(shape)
+    if shape == NO_SHAPE:  # It may turn out to have pools.
+        shapes = {"layer": (), "pool": shape, "unit": shape}
+        return Geometry(label, shapes, {**shapes, "layer": ones}, tuple(shapes))
     if len(shape) == 4:
         shapes = {"layer": (), "pool": shape[:2], "unit": shape}
         views = {"layer": ones, "pool": (*shape[:2], 1, 1), "unit": shape}
