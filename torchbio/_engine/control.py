@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from .._core import Component, declared, steppable
+from .._core import Component, declared, is_transformed, steppable
 
 _GRACE = 0.6  # Seconds for which a trial may go on after Ctrl-C, to reach its end.
 
@@ -99,7 +99,7 @@ def check_finite(components: Iterable[Component]) -> None:
         for part, variable in steppable(component).members()
         if variable.kind != "constant" and variable.dtype is None and variable.name[0] != "_"
     ]
-    if not state or state[0][1].is_meta:
+    if not state or state[0][1].is_meta or is_transformed():
         return
     finite = torch.stack([(tensor * 0).sum() for _, tensor in state]) == 0
     if not finite.all():

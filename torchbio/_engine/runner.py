@@ -9,7 +9,17 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .._core import Component, MethodCall, Part, Script, StepValues, declared, steppable
+from .._core import (
+    Component,
+    MethodCall,
+    Part,
+    Script,
+    StepValues,
+    declared,
+    is_hooked,
+    is_transformed,
+    steppable,
+)
 from .backend import Backend, Executable
 from .control import Control
 from .eager.run import TorchRun
@@ -28,7 +38,8 @@ _NOT_STRUCTURE = frozenset(
 def settings(module: nn.Module) -> Hashable:
     """The Python values that tracing may have written into generated code."""
     plain = (v for name, v in vars(module).items() if name not in _NOT_STRUCTURE)
-    return tuple(v if isinstance(v, int | float | str) or callable(v) else id(v) for v in plain)
+    values = (v if isinstance(v, int | float | str) or callable(v) else id(v) for v in plain)
+    return (is_hooked(module), *values)
 
 
 def _structure(module: nn.Module) -> Hashable:
@@ -38,6 +49,8 @@ def _structure(module: nn.Module) -> Hashable:
 
 def obstacle_for(like: torch.Tensor) -> str | None:
     """Why no back end takes tensors like this one, if none does."""
+    if is_transformed():
+        return 'torch.func needs engine="torch"'
     if like.dtype in (torch.float32, torch.float64):
         if like.is_cpu:
             return None
@@ -83,6 +96,7 @@ class Runner:
         self.modules = [module for component in self.components for module in component.modules()]
         self.parts = [declared(module) for module in self.modules if isinstance(module, Part)]
         self.others = [module for module in self.modules if not isinstance(module, Part)]
+        self.hooked = any(map(is_hooked, self.modules))
         self.homes = [h for m in self.modules for h in (m._parameters, m._buffers) if h]
 
     def glance(self) -> Any:
@@ -167,7 +181,9 @@ class Runner:
         """Run a script on the engine that is asked for or fits, and return that engine's name."""
         if engine == "fused" or (engine == "auto" and not self.compile):
             obstacle, cause = obstacle_for(self.steppables[0].model), None
-            if wants_grad:
+            if self.hooked:
+                obstacle = "a hook expects a call in each step"
+            elif wants_grad and obstacle is None:
                 obstacle = "it gives no gradients; run under torch.no_grad()"
             try:
                 if obstacle is None and not self.needs_other_ranks(script):

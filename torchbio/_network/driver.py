@@ -18,6 +18,8 @@ from .._core import (
     begin_together,
     check_input_finite,
     declared,
+    is_traced,
+    rebinds_state,
     step_operations,
     steppable,
     usual_batch,
@@ -25,6 +27,7 @@ from .._core import (
 from .._engine import Control, Runner
 from .._support.ranks import Share
 from ..synapses._projection.wiring import ProjectionWiring
+from .hooked import with_hooks
 
 _Built = TypeVar("_Built")
 
@@ -107,7 +110,7 @@ class Driver:
     def mounted(self, rows: Mapping[str, Tensor]) -> Iterator[None]:
         """Put each layer's input under its cursor for the length of a run."""
         for name, tensor in rows.items():
-            if tensor.device.type == "cpu":  # Elsewhere, looking would stall the device.
+            if tensor.device.type == "cpu" and not is_traced():  # Looking would stall a GPU.
                 check_input_finite(name, tensor)
             self.cursor("input", name).mount(tensor)
         try:
@@ -135,9 +138,13 @@ class Driver:
                 component.tensor("_first_row").fill_(0 if share is None else share.first * each)
 
     def wants_grad(self, rows: Mapping[str, Tensor]) -> bool:
+        wanted = self._needs_grad(rows)
+        return rebinds_state(self.components, wanted) if is_traced() else wanted
+
+    def _needs_grad(self, rows: Mapping[str, Tensor]) -> bool:
         if not torch.is_grad_enabled() or any(tensor.requires_grad for tensor in rows.values()):
             return torch.is_grad_enabled()
-        if torch.compiler.is_compiling():
+        if is_traced():
             return any(
                 t.requires_grad for c in self.components for t in (*c.parameters(), *c.buffers())
             )
@@ -149,7 +156,7 @@ class Driver:
     def step(self, context: Context) -> list[Operation]:
         """List the operations of one step, with the samples of the network's recorders."""
         samples = [sample for recorder in self.net._recorders for sample in recorder._samples]
-        return step_operations(self.components, context, samples)
+        return step_operations([with_hooks(c) for c in self.components], context, samples)
 
     def script(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """Return what ``build`` gives. It is kept under ``key`` until the network changes."""

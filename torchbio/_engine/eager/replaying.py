@@ -19,12 +19,6 @@ from .transcript import Slot, Transcript, transcribe
 _TRIES = 8  # Gradients take a step to reach each further layer, and change the calls until then.
 
 
-def is_hooked(module: nn.Module) -> bool:
-    """A hook expects a call for each step."""
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
-
-
 class ReplayedStep(Operation):
     """The operations of a step up to its ``Tick``.
 

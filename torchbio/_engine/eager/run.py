@@ -20,11 +20,13 @@ from ..._core import (
     Script,
     StepValues,
     Tick,
+    is_hooked,
+    is_traced,
     steppable,
 )
 from ..control import Control, check_finite
 from .compiling import CompiledStep
-from .replaying import ReplayedStep, is_hooked
+from .replaying import ReplayedStep
 
 _CHECK_EVERY = 100  # Steps between looks at whether the state is finite.
 _REPLAY_FROM = 10  # Steps. Transcribing and shortening cost about as much as eight do.
@@ -77,14 +79,16 @@ class TorchRun:
         geometry, device = first.geometry, first.model.device
         if geometry.share is not None:
             return step  # It may wait for other processes.
+        if is_traced() or any(map(is_hooked, runner.modules)):
+            return step
         if runner.compile:
             key = (_context_of(step), geometry.batch, device)
             return [runner.script(key, lambda: CompiledStep(step, device))]
-        if count < _REPLAY_FROM or torch.compiler.is_compiling():
+        if count < _REPLAY_FROM:
             return step
         kind = device.type
         casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        if casting or any(map(is_hooked, runner.modules)):
+        if casting:
             return step
         moving = [t for o in rest if isinstance(o, Advance) for t in o.cursors if len(t.rows) > 1]
         return [ReplayedStep(step, runner.modules, moving, runner.settings)]

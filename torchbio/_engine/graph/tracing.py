@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from ..._core import Frame, MethodCall, Part, State, Variable, declared, steppable, wiring
 from ..._support.errors import check_choice
@@ -55,7 +56,9 @@ class Trace(Frame):
 
     def stand_in(self, module: nn.Module) -> nn.Module:
         """A shallow copy of a module tree, whose tensors are symbols."""
-        twin = object.__new__(type(module))
+        # A part keeps what a parametrization computes as a buffer, which the plain class reads.
+        plain = type_before_parametrizations(module) if isinstance(module, Part) else type(module)
+        twin: nn.Module = object.__new__(plain)
         members = twin.__dict__
         members.update(module.__dict__)
         members["_modules"] = {
