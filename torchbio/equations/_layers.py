@@ -11,7 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Constant, Shape, State, frame_of, optional_part, straight_through
+from .._core import (
+    Constant,
+    Shape,
+    State,
+    frame_of,
+    is_differentiated,
+    optional_part,
+    straight_through,
+)
 from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
 from ..layers._rate.cells import Rates
@@ -310,7 +318,7 @@ class TextSpikingLayer(TextLayer, Spikes):
             self._count(s, fired)
 
     def _holds_gradient(self, scope: Scope) -> bool:
-        return any(x.requires_grad for x in (*scope.written.values(), *scope.loaded.values()))
+        return any(map(is_differentiated, (*scope.written.values(), *scope.loaded.values())))
 
     def _smooth(self, scope: Scope, part: Any) -> Any:
         """The truth of a condition as 0 or 1, with the surrogate's gradient at each comparison."""

@@ -17,6 +17,7 @@ from .._core import (
     State,
     declared,
     frame_of,
+    is_traced,
     optional_part,
 )
 from .._numerics.integration import Values, check_method, integrate
@@ -126,7 +127,7 @@ class Cell(Layer):
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         # A constant may have been written in place. Off the CPU, looking would stall the device.
-        if not torch.compiler.is_compiling() and self._tensor("_dt").device.type == "cpu":
+        if not is_traced() and self._tensor("_dt").device.type == "cpu":
             for name in self._switches:
                 self._note_setting(name)
         super()._begin(batch, wants_grad)

@@ -9,7 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import Constant, Shape, State, optional_part, overrides, straight_through
+from ..._core import (
+    Constant,
+    Shape,
+    State,
+    is_differentiated,
+    optional_part,
+    overrides,
+    straight_through,
+)
 from .._base import Layer
 from .._cell import Cell
 from .._intrinsic import AdaptiveThreshold
@@ -171,7 +179,7 @@ class SpikingLayer(Spikes, Cell):
             fired = self._on_cue(s)
             return fired.to(distance.dtype), fired, fired | crossed
         spike = crossed.to(distance.dtype)
-        if distance.requires_grad:
+        if is_differentiated(distance):
             smooth = self.surrogate(distance)
             spike = straight_through(spike, smooth if ready is None else smooth * ready)
         return spike, crossed, crossed
@@ -179,7 +187,7 @@ class SpikingLayer(Spikes, Cell):
     def _apply_reset(self, s: State, spike: Tensor, resets: Tensor) -> None:
         for name, value in self.on_spike(s).items():
             after = torch.where(resets, value, s[name])
-            if spike.requires_grad and not self.detach_reset:
+            if not self.detach_reset and is_differentiated(spike):
                 after = straight_through(after, s[name] + spike * (value - s[name]))
             s[name] = after
 

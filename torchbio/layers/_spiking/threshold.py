@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core import Constant, Shape, State, optional_part, straight_through
+from ..._core import Constant, Shape, State, is_differentiated, optional_part, straight_through
 from .base import Spikes
 from .surrogates import ArctanSurrogate, Surrogate
 
@@ -115,7 +115,7 @@ class ThresholdNeuron(Spikes):
         waiting = torch.where(fired, s.steps(self.refractory), s.refractory_left)
         s.refractory_left = (waiting - 1).clamp(min=0)
         spike = fired.to(v.dtype)
-        if self.surrogate is not None and distance.requires_grad:
+        if self.surrogate is not None and is_differentiated(distance):
             spike = straight_through(spike, self.surrogate(distance) * free)
         self._fire(s, spike)
         self._pair(s, fired, s.ext != 0 if taught else torch.zeros_like(fired))  # type: ignore[arg-type]
