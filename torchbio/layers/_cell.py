@@ -55,7 +55,7 @@ class Cell(Layer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None,
         *,
         inputs: Mapping[str, InputShape],
         method: str | Mapping[str, str],

@@ -31,7 +31,7 @@ class IF(SpikingLayer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         threshold: Constant = 1.0,
         reset: Constant | Literal["subtract"] = 0.0,
@@ -70,7 +70,7 @@ class Integrator(RateLayer):
         **options: Those of ``RateLayer``.
     """
 
-    def __init__(self, shape: Shape, *, gain: Constant = 1.0, **options: Any) -> None:
+    def __init__(self, shape: Shape | None = None, *, gain: Constant = 1.0, **options: Any) -> None:
         super().__init__(shape, **options)
         self.add_constant("gain", gain)
         self.add_state("x")
@@ -85,7 +85,7 @@ class Integrator(RateLayer):
 class Differentiator(Rates):
     """Undoes an ``Integrator``: its output is the rise of its input per ms."""
 
-    def __init__(self, shape: Shape, *, dt: float | None = None) -> None:
+    def __init__(self, shape: Shape | None = None, *, dt: float | None = None) -> None:
         super().__init__(shape, dt=dt)
         self._declare_rates()
         self.add_state("before")

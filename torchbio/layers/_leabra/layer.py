@@ -111,7 +111,7 @@ class LeabraLayer(Biased):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         role: str = "hidden",
         preset: str = "emer",

@@ -58,7 +58,7 @@ class RateLayer(Rates, Cell):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         inputs: Mapping[str, InputShape] | None = None,
         method: str | Mapping[str, str] = "explicit",
@@ -120,7 +120,7 @@ class LeakyIntegrator(RateLayer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         tau: Constant = 10.0,
         activation: Callable[[Tensor], Tensor] | None = None,
@@ -157,7 +157,7 @@ class FiringRate(RateLayer):
         **options: Those of ``RateLayer``.
     """
 
-    def __init__(self, shape: Shape, *, tau: Constant = 50.0, **options: Any) -> None:
+    def __init__(self, shape: Shape | None = None, *, tau: Constant = 50.0, **options: Any) -> None:
         super().__init__(shape, **{"method": "exponential", **options})
         self.add_constant("tau", tau, positive=True)
         self.add_state("x")

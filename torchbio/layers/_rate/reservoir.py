@@ -30,7 +30,7 @@ class LeakyRate(LeakyIntegrator):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         tau: Constant = 10.0,
         activation: Callable[[Tensor], Tensor] | None = torch.tanh,
@@ -90,7 +90,9 @@ class Readout(Rates):
         error: The teacher less the rate, or 0 without a teacher. ``LMS`` learns from it.
     """
 
-    def __init__(self, shape: Shape, *, role: str = "target", dt: float | None = None) -> None:
+    def __init__(
+        self, shape: Shape | None = None, *, role: str = "target", dt: float | None = None
+    ) -> None:
         super().__init__(shape, role=role, dt=dt)
         self._declare_rates()
         self.add_state("error")
@@ -124,7 +126,7 @@ class Decorrelator(RateSource):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         forgetting: Constant = 1.0,
         role: str = "input",

@@ -25,7 +25,9 @@ class RateSource(Rates):
         dt: The step in ms, for use outside a network. 1 by default.
     """
 
-    def __init__(self, shape: Shape, *, role: str = "input", dt: float | None = None) -> None:
+    def __init__(
+        self, shape: Shape | None = None, *, role: str = "input", dt: float | None = None
+    ) -> None:
         super().__init__(shape, role=role, dt=dt)
         self._declare_rates()
 

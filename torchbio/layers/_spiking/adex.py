@@ -80,7 +80,7 @@ class AdEx(ExponentialOnset):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         c_m: Constant = 281.0,
         g_leak: Constant = 30.0,
@@ -122,7 +122,7 @@ class AdEx(ExponentialOnset):
         return {"v": self.reset, "w": s.w + self.b}
 
     @classmethod
-    def preset(cls, shape: Shape, name: str | Sequence[str], **changes: Any) -> Self:
+    def preset(cls, shape: Shape | None, name: str | Sequence[str], **changes: Any) -> Self:
         """Cells with a firing pattern of Naud et al. (2008).
 
         The pattern depends on the current, so that is part of the preset, as ``i_offset``.

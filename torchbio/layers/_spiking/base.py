@@ -85,7 +85,7 @@ class SpikingLayer(Spikes, Cell):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         inputs: Mapping[str, InputShape] | None = None,
         method: str | Mapping[str, str] = "explicit",

@@ -56,7 +56,7 @@ class HodgkinHuxley(SpikingLayer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         c_m: Constant = 1.0,
         g_na: Constant = 120.0,

@@ -44,7 +44,7 @@ class Izhikevich(SpikingLayer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         a: Constant = 0.02,
         b: Constant = 0.2,
@@ -62,7 +62,7 @@ class Izhikevich(SpikingLayer):
         self.add_state("u", "u_init")
 
     @classmethod
-    def preset(cls, shape: Shape, name: str | Sequence[str], **changes: Any) -> Self:
+    def preset(cls, shape: Shape | None, name: str | Sequence[str], **changes: Any) -> Self:
         """Cells of a type in the paper. A current of 10 shows their firing patterns.
 
         Args:

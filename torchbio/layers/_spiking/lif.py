@@ -34,7 +34,7 @@ class LIF(SpikingLayer):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         tau: Constant = 10.0,
         threshold: Constant = 1.0,
@@ -70,7 +70,7 @@ class LIF(SpikingLayer):
 
     @staticmethod
     def biophysical(
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         c_m: Constant = 200.0,
         g_leak: Constant = 10.0,
@@ -100,7 +100,7 @@ class BiophysicalLIF(LIF):
     default_dt, surrogate_width = 0.1, 20.0
 
     def __init__(
-        self, shape: Shape, c_m: Constant, g_leak: Constant, potentials: Any, **options: Any
+        self, shape: Shape | None, c_m: Constant, g_leak: Constant, potentials: Any, **options: Any
     ) -> None:
         SpikingLayer.__init__(self, shape, **options)
         self.add_constant("c_m", c_m, positive=True)

@@ -39,7 +39,7 @@ class PyNNCell(SpikingLayer):
     _time_course: type[ExponentialDecay | AlphaFunction] = ExponentialDecay
     _default_method = "exponential"
 
-    def __init__(self, shape: Shape, **arguments: Any) -> None:
+    def __init__(self, shape: Shape | None = None, **arguments: Any) -> None:
         label, known = type(self).__name__, (*self.defaults, *_OPTIONS)
         for name in arguments:
             if name not in known:

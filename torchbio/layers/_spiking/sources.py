@@ -33,7 +33,7 @@ class Poisson(Spikes):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         rate: Constant = 0.0,
         *,
         gain: Constant = 1.0,
@@ -75,7 +75,7 @@ class CorrelatedSpikes(Poisson):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         rate: Constant = 0.0,
         *,
         correlation: Constant = 0.1,

@@ -23,7 +23,9 @@ class SpikeSource(Spikes):
 
     takes_trains = True
 
-    def __init__(self, shape: Shape, *, role: str = "input", dt: float | None = None) -> None:
+    def __init__(
+        self, shape: Shape | None = None, *, role: str = "input", dt: float | None = None
+    ) -> None:
         super().__init__(shape, role=role, targets=("exc", "inh"), dt=dt)
         self._declare_spikes()
 
@@ -72,7 +74,7 @@ class ThresholdNeuron(Spikes):
 
     def __init__(
         self,
-        shape: Shape,
+        shape: Shape | None = None,
         *,
         threshold: Constant = 2.5,
         refractory: Constant = 4.0,
