@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Uniform
 
-from ..._core import Constant, Shape, State, declared, optional_part
+from ..._core import Constant, Shape, State, declared, is_traced, optional_part
 from ..._support.errors import check_choice
 from ...inhibition import Inhibition
 from ...synapses import NetInputScaling
@@ -254,7 +254,9 @@ class LeabraLayer(Biased):
             declared(membrane).set("_vm_init", self._precise("vm_init").detach())
 
     def _restart(self) -> None:
-        self._share_rest()
+        if not is_traced():
+            self._derive()
+            self._share_rest()
         super()._restart()
 
     def _inhibitions(self) -> list[Inhibition]:
