@@ -117,6 +117,9 @@ class Geometry:
     displaced: bool = False
     upkeep: Any = field(default=None, repr=False, compare=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "upkeep": None}
+
     @property
     def shapeless(self) -> bool:
         """Whether it is that of a layer which is waiting for its first input to learn its shape."""
