@@ -86,3 +86,11 @@ def timed_inputs(net):
     spikes = net.add("spikes", Poisson((2, 3), gain=500.0))
     net.connect(film, spikes, DifferenceOfGaussians(0.3, 0.8))
     net.connect(steps, spikes[0], FromSparse(torch.eye(3).to_sparse()))
+
+
+@case(steps=12, drive={"dropout": 1.0})
+def adaptive_cells(net):
+    net.add("dropout", layers.SequenceDropout(0.3, 5))
+    cells = net.add("cells", layers.AdaptiveLIF(4, beta=[0.0, 0.1, 0.3, 0.5], tau_a=20.0))
+    net.connect("dropout", cells, weight=Uniform(0.0, 0.5))
+    net.connect(cells, cells, weight=Uniform(-0.2, 0.2))

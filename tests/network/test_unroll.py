@@ -54,6 +54,7 @@ def gradients(module, x, engine):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*can never get one")
 @pytest.mark.parametrize(("name", "key"), list(cells()))
 def test_the_fused_backward_pass_equals_autograd(name, key):
     case = CASES[name]

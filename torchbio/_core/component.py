@@ -295,6 +295,8 @@ def begin_together(components: Sequence[Component], batch: int, wants_grad: bool
             upkeep.enter_trace(batch)
         elif upkeep.bounded:
             upkeep.check_ranges()
+        if upkeep.idle and wants_grad and not traced:
+            upkeep.warn_idle()
         if geometry.severed and wants_grad:
             refuse_severed(component)
         component._check_batch(batch)

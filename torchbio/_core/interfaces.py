@@ -52,7 +52,7 @@ class Declared:
         """List the part itself and all the parts that it holds."""
         return list(self.part._parts())
 
-    def derive(self) -> None:
+    def update_derived(self) -> None:
         """Bring up to date the variables that ``parametrize`` or ``prune`` compute from others."""
         for part in self.part._parts():
             part._derive()

@@ -12,7 +12,8 @@ from .part import Part
 from .recomputing import note_checkpoints
 from .variables import Variable, as_tensor
 
-_TIMES = ("_relaxed_at", "_last_spike")  # These are readings of the clock that all rows share.
+# These hold readings of the clock that all rows share.
+_TIMES = ("_relaxed_at", "_last_spike", "_t_pre", "_t_post")
 
 
 def _by_row(component: Component) -> list[tuple[Part, Variable]]:

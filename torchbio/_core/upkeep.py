@@ -15,6 +15,8 @@ import torch
 from .modes import is_exporting, is_traced, is_transformed, write_count
 from .part import Part
 
+_LEARNING = ("rule.", "growth.", "bias_rule.", "intrinsic.")
+
 
 def warn_untrainable(part: Part, name: str, reason: str) -> None:
     message = f"{part._label}: {name} requires a gradient but can never get one, because {reason}."
@@ -29,6 +31,7 @@ class Upkeep:
         readable: The carried state that users can read as attributes.
         deriving: The parts that have derived variables.
         bounded: The constants that have a range, and that training may change.
+        idle: The parameters of local rules, of which the user has not yet been warned.
     """
 
     def __init__(self, component: Any) -> None:
@@ -43,6 +46,11 @@ class Upkeep:
             for p, v in members
             if v.kind == "constant" and (v.name in p._parameters or v.name in p._derived)
             if v.positive or v.minimum > -math.inf or v.maximum < math.inf
+        ]
+        self.idle = [
+            (p, v.name)
+            for p, v in members
+            if v.kind == "constant" and v.name in p._parameters and p._path.startswith(_LEARNING)
         ]
         self.checked: list[tuple[int, int | None]] = []
 
@@ -85,6 +93,12 @@ class Upkeep:
                         "torch.nn.utils.parametrize, or clamp it after each step of the optimiser."
                     ) from None
             self.checked = writes
+
+    def warn_idle(self) -> None:
+        for part, name in self.idle:
+            if part._tensor(name).requires_grad:
+                warn_untrainable(part, name, "local rules take no part in gradients")
+        self.idle = []
 
     def enter_trace(self, batch: int) -> None:
         """Get ready for a call under ``torch.func`` or ``torch.export``."""

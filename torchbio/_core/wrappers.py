@@ -80,13 +80,17 @@ def _update_average(average: AveragedModel, model: nn.Module) -> None:
             take_shape(own, other._geometry.shapes["unit"])
     pair = (average.module, model)
     hidden = [(p, n) for each in pair for _, p, n in _buffers_of(each, ("carried",))]
-    # Masks and the indices of synapses are copied, because a mean of them would mean nothing.
+    # Masks and indices have no mean, and a constant may be infinite, so these are copied.
     for own, other in zip(*(_parts_in(each) for each in pair), strict=False):
-        for name, tensor in own._buffers.items():
-            source = other._buffers.get(name)
+        for name in list(own._buffers):
+            tensor, source = own._buffers[name], other._buffers.get(name)
             if source is None or tensor is None or (own, name) in hidden:
                 continue
-            if not tensor.is_floating_point():
+            constant = name in own._variables and own._variables[name].kind == "constant"
+            if constant and tensor.shape != source.shape:
+                own._set_constant(name, source.detach())
+                tensor = own._tensor(name)
+            if constant or not tensor.is_floating_point():
                 with torch.no_grad():
                     tensor.copy_(source)
                 hidden += [(own, name), (other, name)]

@@ -149,7 +149,7 @@ class Unroll(nn.Module):
             reset_state(self.step)
         if not torch.compiler.is_compiling():
             self.engine_used = "torch"
-        y = x
+        y: Any = x
         for stage in stages:
             if isinstance(stage, nn.Module):
                 y = _over_time_and_batch(stage, y, ends)

@@ -297,7 +297,7 @@ class Layer(Lesionable):
             inputs[self._route(x)] = x
         model = self._tensor("_dt")
         given = {name: as_rows(self._label, value, self.shape) for name, value in inputs.items()}
-        sizes = [len(tensor) for tensor, lead in given.values() if lead]
+        sizes = [tensor.shape[0] for tensor, lead in given.values() if lead]
         going_on = [self._geometry.batch] if self._geometry.running and not given else []
         step_values = begin_alone(self, [t for t, _ in given.values()], sizes or going_on)
         context, batch = Context(), self._geometry.batch

@@ -379,7 +379,7 @@ class Projection(Lesionable):
 
     def dense(self, name: str = "weight") -> Tensor:
         """A copy of a synaptic variable as ``[..., post, pre]``, with 0 where there is no synapse."""
-        self._wiring.derive()
+        self._wiring.update_derived()
         return self._layout.as_matrix(self._wiring.per_synapse_now(name))
 
     def __getitem__(self, receiver: int) -> Receiver:
