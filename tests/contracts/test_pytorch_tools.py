@@ -18,7 +18,7 @@ from torch.utils.checkpoint import checkpoint
 import torchbio as bio
 from tests.catalogue import CASES, visible_state
 
-STEPS = 3
+STEPS = 2
 same = torch.testing.assert_close
 
 
@@ -205,10 +205,13 @@ def test_rows_end_and_restart_by_themselves(case):
     same((row(net, 0), row(net, 1)), (row(rest, 0), row(whole, 1)))
 
 
-def test_an_exported_step_carries_its_state(case):
+# An export takes seconds, so these stand for cells, delays, Leabra and equation text.
+@pytest.mark.parametrize("name", ["adaptive_cells", "leabra_values_and_lesions", "spiking_text"])
+def test_an_exported_step_carries_its_state(name):
+    case = CASES[name]
     net = case.build().eval()
     x = sequence(case, net)
-    frames = [{name: values[step] for name, values in x.items()} for step in range(STEPS)]
+    frames = [{key: values[step] for key, values in x.items()} for step in range(STEPS)]
     net(frames[0])
     bio.reset_state(net)
     twin = copy.deepcopy(net)

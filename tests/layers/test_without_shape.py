@@ -25,9 +25,9 @@ def can_wait(kind):
 KINDS = list(filter(can_wait, (getattr(bio.layers, name) for name in bio.layers.__all__)))
 
 
-def made(kind, *shape, **options):
+def made(kind, shape=None):
     torch.manual_seed(0)
-    return kind(**{"shape": s for s in shape}, **options)
+    return kind(shape=shape)
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (2, 1, 2, 2)])

@@ -110,6 +110,20 @@ def test_a_reentrant_checkpoint_takes_detached_state_and_refuses_other():
             call(chunks[0])
 
 
+def test_a_reentrant_checkpoint_takes_a_projection_without_state_again_and_again():
+    projection, x = bio.synapses.Projection(4, 4).double(), inputs(2).requires_grad_()
+    y = checkpoint(projection, checkpoint(projection, x, use_reentrant=True), use_reentrant=True)
+    y.sum().backward()
+    same(x.grad, torch.full_like(x, 16.0))
+
+
+def test_a_layer_can_get_its_shape_inside_a_checkpoint():
+    model, x = bio.Unroll(LIF(noise=0.3)), inputs(5, 2).requires_grad_()
+    twin = copy.deepcopy(model)
+    found = torch.autograd.grad(checkpoint(model, x, use_reentrant=False).sum(), x)
+    same(found, torch.autograd.grad(twin(x).sum(), x))
+
+
 def test_a_checkpoint_that_is_not_understood_is_refused(monkeypatch):
     monkeypatch.setattr(modes, "_region_of", lambda frame: None)
     with pytest.raises(RuntimeError, match=r"torch\.utils\.checkpoint"):
@@ -157,9 +171,13 @@ def test_what_torch_func_cannot_do_is_named():
         vmap(bio.Unroll(chain(), engine="fused"))(inputs(2, 3, 1))
     with pytest.raises(RuntimeError, match=r"theta is learned state.*eval"):
         vmap(bio.Unroll(chain(intrinsic=True)))(inputs(2, 3, 1))
+    inhibition = bio.inhibition.FFFB()
+    for waiting in (LIF(), lambda x: inhibition(x, x)):
+        with pytest.raises(RuntimeError, match="no shape yet"):
+            vmap(waiting)(inputs(2, 3))
 
 
-def test_an_export_with_explicit_state_follows_the_model():
+def test_an_export_with_explicit_state_follows_the_model(monkeypatch):
     step, x = chain().eval(), inputs(6, 2)
 
     class Explicit(nn.Module):
@@ -173,6 +191,9 @@ def test_an_export_with_explicit_state_follows_the_model():
 
     with pytest.raises(RuntimeError, match=r"torch\.export.*2 rows"):
         torch.export.export(step, (x[0],))
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="2 rows"):
+        patch.setattr(modes, "getattr", lambda *_: None, raising=False)  # As in torch 2.6.
+        torch.export.export(step, (x[0],))
     step(x[0])
     bio.reset_state(step)
     state = {name: buffer.clone() for name, buffer in step.named_buffers()}
@@ -182,6 +203,15 @@ def test_an_export_with_explicit_state_follows_the_model():
         same(y, step(frame))
 
 
+def test_an_exported_unroll_without_reset_carries_on():
+    model, x = bio.Unroll(chain(noise=0.3), reset=False), inputs(2, 3, 2)
+    model(x[0])
+    bio.reset_state(model)
+    twin, program = copy.deepcopy(model), torch.export.export(model, (x[0],)).module()
+    same([program(chunk) for chunk in x], [twin(chunk) for chunk in x])
+
+
+@pytest.mark.filterwarnings("ignore:A model attribute")
 def test_an_exported_unroll_takes_any_batch_and_leaves_the_model_as_it_was():
     model, x = bio.Unroll(chain()), inputs(3, 5)
     expected = model(x)
@@ -234,6 +264,7 @@ def test_hooks_in_a_network_can_replace_values_and_leave_no_trace():
     expected = bio.Unroll(net)(x)["cells"]
     hooks = [
         lambda: net["input->cells"].register_forward_hook(lambda module, args, y: 2 * y),
+        lambda: net["input->cells"].register_forward_pre_hook(lambda module, args: 2 * args[0]),
         lambda: net["cells"].register_forward_pre_hook(
             lambda module, args, given: (args, {k: 2 * v for k, v in given.items()}),
             with_kwargs=True,
@@ -247,12 +278,20 @@ def test_hooks_in_a_network_can_replace_values_and_leave_no_trace():
         assert net.engine_used == "fused"
     net["cells"].register_forward_hook(lambda module, args, y: torch.ones_like(y))
     assert (net(inputs(2))["cells"] == 1).all()
-    with net["input"].register_forward_pre_hook(lambda module, args: 2 * args[0]):
-        with pytest.raises(RuntimeError, match="pre-hook"):
-            net(inputs(2))
+    doubled = net["input"].register_forward_pre_hook(lambda module, args: 2 * args[0])
+    with doubled, pytest.raises(RuntimeError, match="pre-hook"):
+        net(inputs(2))
     net.engine = "fused"
     with pytest.raises(RuntimeError, match="hook"):
         net(inputs(2))
+
+
+def test_backward_hooks_in_a_network_see_each_steps_gradient():
+    net, x, seen = network(), inputs(4, 2).requires_grad_(), []
+    expected = torch.autograd.grad(bio.Unroll(net)(x)["cells"].sum(), x)
+    net["input->cells"].register_full_backward_hook(lambda module, into, _: seen.insert(0, into[0]))
+    same(torch.autograd.grad(bio.Unroll(net)(x)["cells"].sum(), x), expected)
+    same(torch.stack(seen), expected[0])
 
 
 def test_torchinfo_and_safetensors_leave_a_network_fused(tmp_path):
@@ -289,7 +328,7 @@ def test_pruned_weights_stay_zero_while_the_others_train():
     net, x = network(), inputs(4, 2)
     projection = net["input->cells"].requires_grad_()
     for _ in range(2):
-        prune.l1_unstructured(projection, "weight", amount=3)
+        prune.global_unstructured([(projection, "weight")], prune.L1Unstructured, amount=3)
     before, optimiser = projection.dense(), torch.optim.SGD(net.parameters(), lr=0.1)
     for _ in range(2):
         bio.Unroll(net)(x)["cells"].sum().backward()
@@ -321,11 +360,12 @@ def test_nan_is_reported_with_its_source(engine):
         bio.Unroll(step, engine=engine)(x[:3])
 
 
-@pytest.mark.parametrize("where", ["alone", "network", "mid-sequence"])
+@pytest.mark.parametrize("where", ["alone", "network", "mid-sequence", "buffer"])
 def test_a_constant_that_training_takes_out_of_range_is_named(where):
     net, tau = network(), nn.Parameter(torch.tensor(2.0, dtype=torch.float64))
     cell = LIF(4).double() if where == "alone" else net["cells"]
-    cell.tau = tau
+    cell.tau = tau.detach() if where == "buffer" else tau
+    tau = cell.tau.requires_grad_()
     model = bio.Unroll(cell if where == "alone" else net, reset=where != "mid-sequence")
     model(inputs(2, 2))
     tau.grad = torch.full_like(tau, 5.0)

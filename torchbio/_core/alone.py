@@ -16,6 +16,7 @@ from .component import Component, begin_together, rebinds_state
 from .interfaces import Steppable
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
+from .shaping import check_can_shape
 from .state import State
 from .step import step_operations
 from .variables import layer_geometry
@@ -105,6 +106,7 @@ def host_of(part: Part) -> Any:
 
 def make_host(part: Part, name: str, like: Tensor) -> Component:
     """Give a part a new host, which holds it as ``name``. ``like`` is one input, or a rule's weights."""
+    check_can_shape(part)
     host = part.__dict__["_own_host"] = (part._host_maker or _OwnHost)(part, name, like)
     return host
 

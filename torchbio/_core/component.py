@@ -117,7 +117,10 @@ class Component(Part):
             super().__setattr__(name, value)
 
     def _members(self) -> list[tuple[Part, Variable]]:
-        return [(part, variable) for part in self._parts() for variable in part._variables.values()]
+        upkeep = self._geometry.upkeep
+        known = upkeep is not None and upkeep.revision == self._geometry.revision
+        parts = upkeep.parts if known else self._parts()
+        return [(part, variable) for part in parts for variable in part._variables.values()]
 
     def _demanded_batch(self) -> int | None:
         """Return the batch size for which variables were set row by row, if any were."""
@@ -180,11 +183,13 @@ class Component(Part):
         """
         geometry = self._geometry
         geometry.batch = batch
+        # To compare sizes would tie an exported program to the batch that the module had before.
+        anew = is_exporting() and not self._outlives_export()
         for part, variable in self._members():
             if variable.kind != "carried" or not variable.batched:
                 continue
             old = part._tensor(variable.name)
-            if old.shape[variable.batch_dim] == batch:
+            if not anew and old.shape[variable.batch_dim] == batch:
                 continue
             first = old.narrow(variable.batch_dim, 0, 1)
             if isinstance(variable.init, str) and part._variables[variable.init].batched:
@@ -212,12 +217,13 @@ class Component(Part):
         self._recover()
         self._upkeep().refresh()
         foreign = is_transformed() or is_exporting()
+        anew = foreign or (geometry.lent and not geometry.in_graph)
         if geometry.in_graph and not foreign:
             self._detach()
         for part, variable in self._members():
             if variable.kind != "carried" or not variable.restarts:
                 continue
-            if foreign or geometry.lent or part._tensor(variable.name).requires_grad:
+            if anew or part._tensor(variable.name).requires_grad:
                 with torch.inference_mode(False):
                     tensor = part._at_rest(variable.name).detach().clone()
                     part._buffers[variable.name] = geometry.lay_out(tensor, variable.per)
@@ -293,7 +299,7 @@ def begin_together(components: Sequence[Component], batch: int, wants_grad: bool
         upkeep.refresh()
         if traced:
             upkeep.enter_trace(batch)
-        elif upkeep.bounded:
+        elif upkeep.bounded or (wants_grad and not geometry.running):
             upkeep.check_ranges()
         if upkeep.idle and wants_grad and not traced:
             upkeep.warn_idle()
@@ -302,7 +308,7 @@ def begin_together(components: Sequence[Component], batch: int, wants_grad: bool
         component._check_batch(batch)
     for component in components:
         component._begin(batch, wants_grad)
-        if severs:
+        if severs and component._upkeep().witness:  # Without a witness, it carries no state.
             component._geometry.severed = True
 
 

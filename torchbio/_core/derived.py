@@ -29,7 +29,7 @@ class _Parametrizations(nn.ModuleDict):
         if name in self.__dict__["_owner"]._variables:
             self.__dict__["_owner"]._take_derived(name, module())
             for original in (*module.parameters(False), *module.buffers(False)):
-                original.data = original.data.contiguous()
+                original.data = original.data.contiguous()  # No engine reads it now.
 
 
 class Deriving(Stored):
@@ -87,8 +87,6 @@ class Deriving(Stored):
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         self._take_back(name)
-        if param is not None and name.removesuffix("_orig") in self._variables.keys() - {name}:
-            param.data = param.data.contiguous()  # `prune` views it as one row.
         super().register_parameter(name, param)
         self._changed()
 

@@ -25,7 +25,7 @@ class Declared:
 
     def __init__(self, part: Part) -> None:
         self.part: Any = part
-        self.geometry: Geometry = self.part._geometry  # A part that is in nothing yet has None.
+        self.geometry: Geometry = vars(part)["_geometry"]  # A part in nothing yet has None.
         self.variables: Mapping[str, Variable] = part._variables
 
     @property

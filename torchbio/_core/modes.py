@@ -39,8 +39,9 @@ def is_traced() -> bool:
 
 def is_exporting() -> bool:
     """Tell whether ``torch.export`` is running. Before torch 2.7, only its non-strict mode shows."""
-    if hasattr(torch.compiler, "is_exporting"):
-        return torch.compiler.is_exporting()
+    # In some versions the public function is true under `torch.compile` too, unlike its flag.
+    if (flag := getattr(torch.compiler, "_is_exporting_flag", None)) is not None:
+        return bool(flag)
     return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
 
 
@@ -62,6 +63,13 @@ def write_count(tensor: Tensor) -> int | None:
 def deriving_hooks(module: nn.Module) -> list[Callable[..., Any]]:
     """List the hooks through which ``prune`` and its like compute a tensor from others."""
     return [hook for hook in module._forward_pre_hooks.values() if isinstance(hook, _DERIVING)]
+
+
+def is_read_by_prune() -> bool:
+    """Tell whether ``prune`` has asked for the attribute that the caller is looking up."""
+    if torch.compiler.is_compiling():
+        return False
+    return sys._getframe(2).f_globals.get("__name__") == BasePruningMethod.__module__
 
 
 def is_hooked(module: nn.Module) -> bool:

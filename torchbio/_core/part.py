@@ -15,6 +15,7 @@ from .._support.errors import check_choice, suggest
 from .construction import Sealing
 from .derived import Deriving
 from .hooks import noting_hooks
+from .modes import is_read_by_prune
 from .variables import Constant, Geometry, Variable
 
 
@@ -229,6 +230,8 @@ class Part(Deriving, metaclass=Sealing):
         for home in ("_buffers", "_modules", "_parameters"):
             members = self.__dict__.get(home, ())
             if name in members:
+                if name == "weight" and is_read_by_prune():  # It views the weights as one row.
+                    self._displace(name)
                 return members[name]
         if name.startswith("_"):
             raise AttributeError(name)

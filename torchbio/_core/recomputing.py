@@ -69,8 +69,15 @@ class _Again:
                 held.put_back()
 
 
-def note_checkpoints(components: Sequence[Any], *, restarts: bool = False) -> bool:
+def note_checkpoints(
+    components: Sequence[Any], *, restarts: bool = False, anew: bool = False
+) -> bool:
     """Keep the state for each checkpoint around this call, before anything changes it.
+
+    Args:
+        components: The layers and projections that the call will change.
+        restarts: It begins by restarting them, so no gradient needs to pass into their state.
+        anew: They have only now got their shape, so what was kept before is of no use.
 
     Returns:
         Whether one of them is reentrant, so that the state which the call leaves has no gradient.
@@ -81,7 +88,7 @@ def note_checkpoints(components: Sequence[Any], *, restarts: bool = False) -> bo
         if not isinstance(again, _Again):
             setattr(holder, name, again := _Again(again))
         for component in components:
-            if component not in again.starts:
+            if anew or component not in again.starts:
                 _check(component, reentrant and not restarts)
                 with torch.no_grad():
                     again.starts[component] = _Held(component).copied()
@@ -95,7 +102,7 @@ def _check(component: Any, cuts: bool) -> None:
             f"{component._label} creates and prunes synapses, which torch.utils.checkpoint cannot "
             "do a second time. Call eval() on it, or leave the checkpoint out."
         )
-    if cuts and (geometry.in_graph or geometry.severed):
+    if cuts and component._upkeep().witness and (geometry.in_graph or geometry.severed):
         refuse_severed(component)
 
 

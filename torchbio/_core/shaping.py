@@ -10,16 +10,22 @@ from torch import Tensor, nn
 
 from .component import Component
 from .modes import is_exporting, is_transformed
+from .part import Part
+from .recomputing import note_checkpoints
 from .variables import NO_SHAPE, as_shape, layer_geometry
+
+
+def check_can_shape(part: Part) -> None:
+    if is_transformed() or is_exporting():
+        raise RuntimeError(
+            f"{part._label} has no shape yet. Call it once before torch.func or torch.export does."
+        )
 
 
 def take_shape(layer: Component, shape: tuple[int, ...]) -> None:
     """Shape a layer and its parts. Parameters stay the same objects, so optimisers stay valid."""
     geometry = layer._geometry
-    if is_transformed() or is_exporting():
-        raise RuntimeError(
-            f"{layer._label} has no shape yet. Call it once before torch.func or torch.export does."
-        )
+    check_can_shape(layer)
     wanted = layer_geometry(geometry.label, as_shape(layer._label, shape))
     constants = [(p, v) for p, v in layer._members() if v.kind == "constant" and v.per == "unit"]
     for part, variable in constants:  # If one of them does not fit, nothing has changed yet.
@@ -40,6 +46,8 @@ def take_shape(layer: Component, shape: tuple[int, ...]) -> None:
                 part._allocate(variable.name, layer._tensor("_dt"))
     layer._changed()
     layer._seal()
+    if not torch.compiler.is_compiling():
+        note_checkpoints([layer], restarts=True, anew=True)
 
 
 def shape_from_saved(layer: Component, saved: Mapping[str, Any], prefix: str, kind: str) -> None:

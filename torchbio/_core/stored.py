@@ -202,20 +202,25 @@ class Stored(nn.Module):
                     new.copy_(exact)
         return self
 
+    def _displace(self, name: str) -> None:
+        """Make a tensor contiguous until the next call, which lays it out for the engines again."""
+        tensor = self._tensor(name)
+        if self._geometry is not None and not tensor.is_contiguous():
+            with torch.inference_mode(False):
+                tensor.data = tensor.data.contiguous()
+            self._geometry.displaced = True
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         # Formats such as safetensors take only contiguous tensors, while averages of weights write
-        # through a `state_dict`. So the tensor itself changes its order, until the next call. A
-        # graph may depend on that order, and then a copy has to do.
+        # through a `state_dict`. So the tensor itself changes its order. A graph may depend on that
+        # order, and then a copy has to do.
         super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
-        for name in () if keep_vars or self._geometry is None else self._variables:
+        for name in () if keep_vars else self._variables:
             saved = destination.get(prefix + name)
             if saved is not None and not saved.is_contiguous():
-                with torch.inference_mode(False):
-                    destination[prefix + name] = saved.contiguous()
                 if self._geometry is not None and not (self._geometry.in_graph or is_traced()):
-                    self._tensor(name).data = destination[prefix + name]
-                    destination[prefix + name] = self._tensor(name).detach()
-                    self._geometry.displaced = True
+                    self._displace(name)
+                destination[prefix + name] = self._tensor(name).detach().contiguous()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A constant is saved as it was set: as one number, or one per unit.

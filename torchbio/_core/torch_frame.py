@@ -14,7 +14,7 @@ from .._numerics import random
 from .._support.errors import check_choice
 from .frame import NEUTRAL, Frame
 from .interfaces import steppable
-from .modes import is_transformed
+from .modes import is_exporting, is_transformed
 from .part import Part
 from .script import MethodCall, StepValues
 from .state import State
@@ -206,6 +206,9 @@ class TorchFrame(Frame):
         if self.step_values.wants_grad:
             self.rebind(results)
             return
+        if is_exporting():  # A program's buffers must not gather a graph from call to call.
+            results = [(part, variable, x.detach()) for part, variable, x in results]
+            self.puts = [(part, variable, at, x.detach()) for part, variable, at, x in self.puts]
         values = self.lasting([value for *_, value in results])
         copies = [self.aligned(x, p, v) for (p, v, _), x in zip(results, values, strict=True)]
         for part, variable, entry, value in self.puts:

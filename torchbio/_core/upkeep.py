@@ -27,26 +27,29 @@ class Upkeep:
     """The variables of one layer or projection that need care.
 
     Attributes:
+        parts: The component and all the parts that it holds.
         witness: A variable whose first dimension shows the batch size that the buffers have.
         readable: The carried state that users can read as attributes.
         deriving: The parts that have derived variables.
-        bounded: The constants that have a range, and that training may change.
+        ranged: The constants that have a range.
+        bounded: Those of them that are parameters or derived, and so may change at any time.
         idle: The parameters of local rules, of which the user has not yet been warned.
     """
 
     def __init__(self, component: Any) -> None:
         self.component, self.revision = component, component._geometry.revision
-        members = component._members()
+        self.parts, members = list(component._parts()), component._members()
         carried = [(p, v) for p, v in members if v.kind == "carried" and v.depth is None]
         self.witness = next(((p, v.name) for p, v in carried if v.batched), None)
         self.readable = [(p, v.name) for p, v in carried if not v.name.startswith("_")]
-        self.deriving = [part for part in component._parts() if part._derived]
-        self.bounded = [
+        self.deriving = [part for part in self.parts if part._derived]
+        self.ranged = [
             (p, v.name)
             for p, v in members
-            if v.kind == "constant" and (v.name in p._parameters or v.name in p._derived)
-            if v.positive or v.minimum > -math.inf or v.maximum < math.inf
+            if v.kind == "constant"
+            and (v.positive or v.minimum > -math.inf or v.maximum < math.inf)
         ]
+        self.bounded = [(p, n) for p, n in self.ranged if n in p._parameters or n in p._derived]
         self.idle = [
             (p, v.name)
             for p, v in members
@@ -79,12 +82,18 @@ class Upkeep:
 
     def check_ranges(self) -> None:
         """Refuse trained constants that have left their range. Off the CPU, this waits for the device."""
-        tensors = [part._tensor(name) for part, name in self.bounded]
+        watched, running = self.bounded, self.component._geometry.running
+        if not running:  # A buffer can be trained too, once it requires a gradient.
+            trained = [(p, n) for p, n in self.ranged if p._tensor(n).requires_grad]
+            watched = list(dict.fromkeys(watched + trained))
+        if not watched:
+            return
+        tensors = [part._tensor(name) for part, name in watched]
         writes = [(id(tensor), write_count(tensor)) for tensor in tensors]
         # A write through `.data` is not counted, so each new sequence looks too, where that is cheap.
-        fresh = not self.component._geometry.running and tensors[0].is_cpu
+        fresh = not running and tensors[0].is_cpu
         if fresh or writes != self.checked or self.deriving or writes[0][1] is None:
-            for (part, name), tensor in zip(self.bounded, tensors, strict=True):
+            for (part, name), tensor in zip(watched, tensors, strict=True):
                 try:
                     part._variables[name].check(part._label, tensor)
                 except ValueError as error:

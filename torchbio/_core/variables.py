@@ -95,7 +95,7 @@ class Geometry:
         lent: Someone may have kept the present state in that way.
         severed: A reentrant checkpoint has left the state, which therefore lacks its gradient.
         traced: ``torch.export`` or ``torch.func`` has run it, and may have left stand-ins behind.
-        displaced: ``state_dict()`` has put tensors out of the order that ``lay_out`` gives them.
+        displaced: Tensors were made contiguous for a tool, and need ``lay_out`` again.
         upkeep: What must be looked after before each call, as of some revision.
     """
 

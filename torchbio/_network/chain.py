@@ -56,7 +56,8 @@ def takes_rows(module: nn.Module, x: Tensor) -> bool:
 
 def is_network(module: nn.Module) -> bool:
     """Tell whether calling a module is one step of a network, and nothing else."""
-    return type(module).forward is Network.forward and not is_hooked(module)
+    plain = isinstance(module, Network) and type(module).forward is Network.forward
+    return plain and not is_hooked(module)
 
 
 def is_known(module: nn.Module) -> bool:
@@ -76,13 +77,19 @@ def are_tied(links: list[nn.Module]) -> bool:
     for link in links if len(links) > 1 else ():
         own = set() if type(link) in ELEMENTWISE else {id(m) for m in link.modules()}
         for module in () if is_known(link) or is_network(link) else link.modules():
-            if not type(module).forward.__module__.startswith(("torch.", "torchbio.")):
+            forward = getattr(type(module), "forward", None)  # A scripted module's class has none.
+            if forward is not None and not _is_trusted(forward):
                 held = [v for name, v in vars(module).items() if name not in _OF_EVERY_MODULE]
-                own.update(_reached([*held, type(module).forward], _REACH))
+                own.update(_reached([*held, forward], _REACH))
         if not seen.isdisjoint(own):
             return True
         seen |= own
     return False
+
+
+def _is_trusted(function: Any) -> bool:
+    """Tell whether a function is torch's or ours, and so keeps to its own module."""
+    return str(getattr(function, "__module__", "")).partition(".")[0] in ("torch", "torchbio")
 
 
 def _reached(things: list[Any], depth: int) -> Iterator[int]:
@@ -94,7 +101,7 @@ def _reached(things: list[Any], depth: int) -> Iterator[int]:
         elif isinstance(thing, MethodType):
             inner = [thing.__self__, thing.__func__]
         elif isinstance(thing, FunctionType):
-            inner = [] if (thing.__module__ or "").startswith("torch") else _named_in(thing)
+            inner = [] if _is_trusted(thing) else _named_in(thing)
         elif isinstance(thing, tuple):
             inner = list(thing)
         elif isinstance(thing, list | Mapping):

@@ -48,9 +48,7 @@ class _LayerCall(_Call):
         outside = () if cursor is None else (cursor.current(),)
 
         def forward(*given: Tensor, **inputs: Tensor) -> Tensor:
-            if len(given) != len(outside) or any(
-                a is not b for a, b in zip(given, outside, strict=True)
-            ):
+            if len(given) != len(outside) or (given and given[0] is not outside[0]):
                 self.replace_input(given)
             step_values.inputs.update({(layer.name, target): x for target, x in inputs.items()})
             for operation in self.operations:
@@ -76,15 +74,16 @@ class _LayerCall(_Call):
             declared(part).adopt(variable.name, new.clone(memory_format=torch.contiguous_format))
 
     def replace_input(self, given: tuple[Tensor, ...]) -> None:
-        layer = LayerSteps(self.component)
+        layer, cursor = LayerSteps(self.component), self.cursor
         # What a layer emits from its input has gone through the projections by now.
-        if self.cursor is None or len(given) != 1 or type(self.component).emit is not Layer.emit:
+        emits = type(self.component).emit is not Layer.emit
+        if cursor is None or len(given) != 1 or (emits and not given[0].equal(cursor.current())):
             raise RuntimeError(
                 f"{layer.label}: in a network, a pre-hook cannot give this layer another input from "
                 "outside. Change the network's input, or the layer's targets through with_kwargs=True."
             )
         rows = as_rows(layer.label, given[0], self.component.shape)[0]
-        self.cursor.mount(rows.expand(self.cursor.current().shape)[None])
+        cursor.mount(rows.expand(cursor.current().shape)[None])
 
 
 class _ProjectionCall(_Call):
@@ -97,13 +96,13 @@ class _ProjectionCall(_Call):
         signal = pre.read("signal").unflatten(-1, pre.shape).clone()
 
         def forward(x: Tensor) -> Tensor:
-            if x is not signal and not torch.equal(x, signal):
-                raise RuntimeError(
-                    f"{own.label}: in a network, a pre-hook cannot change what a projection is "
-                    "sent. Put a forward hook on the sending layer."
-                )
+            if x is not signal:
+                step_values.given = {"pre.signal": x.flatten(1)}
+                if pre.layer.output != pre.layer.signal:
+                    step_values.given["pre.output"] = pre.read("output")
             for operation in self.operations:
                 operation.run(step_values)
+            step_values.given = {}
             sent = step_values.inputs.pop(key, None)
             if sent is None:
                 return signal.new_zeros(len(signal), *post.shape)

@@ -242,11 +242,11 @@ class Unroll(nn.Module):
 
     def _through(self, links: list[nn.Module], sequence: Any) -> Any:
         """Run members of the chain over a sequence, one after another where that gives the same."""
-        if is_traced():
+        if is_traced() or chain.has_hooks(links):
             return _step_by_step(links, sequence)
         if len(links) == 1 and chain.is_network(links[0]):
             return self._through_network(links[0], sequence)
-        if self.engine == "torch" or chain.has_hooks(links) or chain.are_tied(links):
+        if self.engine == "torch" or chain.are_tied(links):
             return _step_by_step(links, sequence)
         stretches = [sequence]
         if isinstance(sequence, Tensor) and all(map(chain.is_known, links)):

@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import torch
 from torch import nn
 
@@ -44,3 +45,8 @@ def test_firing_slows_down_unless_beta_is_zero():
     assert torch.equal(spikes[:, 0], bio.Unroll(LIF(2, reset="subtract"))(x)[:, 0, 0])
     intervals = spikes[:, 1].nonzero().flatten().diff()
     assert intervals[-1] > 3 * intervals[0]
+
+
+def test_it_is_not_taken_for_a_plain_lif():
+    with pytest.raises(TypeError, match="no biophysical form"):
+        AdaptiveLIF.biophysical(2)

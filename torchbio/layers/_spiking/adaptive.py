@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import torch
 from torch import Tensor
@@ -50,3 +50,8 @@ class AdaptiveLIF(LIF):
 
     def spike_condition(self, s: State) -> Tensor:
         return s.v - (self.threshold + self.beta * s.a)
+
+    @staticmethod
+    def biophysical(*_: Any, **__: Any) -> NoReturn:
+        """Refuse, because the inherited method would return a cell that does not adapt."""
+        raise TypeError("AdaptiveLIF has no biophysical form. In pF and nS, AdEx adapts.")
