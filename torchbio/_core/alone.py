@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .component import Component, begin_together
+from .component import Component, begin_together, rebinds_state
 from .interfaces import Steppable
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
+from .shaping import check_can_shape
 from .state import State
 from .step import step_operations
 from .variables import layer_geometry
@@ -41,6 +42,7 @@ def begin_alone(
         wants_grad = torch.is_grad_enabled() and (
             any(tensor.requires_grad for tensor in inputs) or component._needs_grad()
         )
+    wants_grad = rebinds_state([component], wants_grad)
     begin_together([component], sizes[0] if sizes else component._demanded_batch() or 1, wants_grad)
     return StepValues(wants_grad)
 
@@ -104,6 +106,7 @@ def host_of(part: Part) -> Any:
 
 def make_host(part: Part, name: str, like: Tensor) -> Component:
     """Give a part a new host, which holds it as ``name``. ``like`` is one input, or a rule's weights."""
+    check_can_shape(part)
     host = part.__dict__["_own_host"] = (part._host_maker or _OwnHost)(part, name, like)
     return host
 

@@ -20,11 +20,13 @@ from ..._core import (
     Script,
     StepValues,
     Tick,
+    is_hooked,
+    is_traced,
     steppable,
 )
 from ..control import Control, check_finite
 from .compiling import Addresses, CompiledStep
-from .replaying import ReplayedStep, is_hooked
+from .replaying import ReplayedStep
 from .unwaiting import Calendar, FiniteWatch, Turn
 
 _CHECK_EVERY = 100  # Steps between looks at whether the state is finite.
@@ -83,16 +85,18 @@ class TorchRun:
         geometry, device = first.geometry, first.model.device
         if geometry.share is not None:
             return step  # It may wait for other processes.
+        if is_traced() or any(map(is_hooked, runner.modules)):
+            return step
         if runner.compile:
             # A step goes by what its context says, because each new script has new contexts.
             context = _context_of(step)
             key = (context.learn, context.phase, *context.driven.items(), geometry.batch, device)
             return [runner.kept(key, lambda: CompiledStep(step, runner.modules, device))]
-        if count < _REPLAY_FROM or torch.compiler.is_compiling():
+        if count < _REPLAY_FROM:
             return step
         kind = device.type
         casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        if casting or any(map(is_hooked, runner.modules)):
+        if casting:
             return step
         moving = [t for o in rest if isinstance(o, Advance) for t in o.cursors if len(t.rows) > 1]
         return [ReplayedStep(step, runner.modules, moving, runner.settings)]
