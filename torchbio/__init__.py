@@ -7,7 +7,7 @@ from . import inhibition, io, layers, learning, synapses, training
 from ._core import Part, State, detach_state, reset_state, straight_through
 from ._core import watch_wrappers as _watch_wrappers
 from ._interchange import to_spiking
-from ._network import Network, Recording, Settle, Unroll
+from ._network import Network, Recording, Recurrent, Settle, Unroll
 from ._support.moved import keep_old_names as _keep_old_names
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ __all__ = [
     "Network",
     "Part",
     "Recording",
+    "Recurrent",
     "Settle",
     "State",
     "Unroll",

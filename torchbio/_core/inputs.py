@@ -37,7 +37,9 @@ def as_rows(
 
 def check_input_finite(label: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity. This waits for the device, so call it before a run, not in a step."""
-    if tensor.is_floating_point() and not tensor.is_meta and not torch.isfinite(tensor).all():
+    if not tensor.is_floating_point() or tensor.is_meta or math.isfinite(tensor.detach().sum()):
+        return
+    if not torch.isfinite(tensor).all():  # Or else only the sum was too large.
         place = tuple((~torch.isfinite(tensor)).nonzero()[0].tolist())
         what = "NaN" if tensor[place].isnan() else "an infinite value"
         raise ValueError(f"{label}: the data holds {what}, first at index {place}.")

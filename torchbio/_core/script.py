@@ -19,7 +19,7 @@ class RowCursor:
 
     Attributes:
         backwards: It starts at the last row.
-        pieces: With gradients, what is stored goes here as new tensors of some rows each.
+        pieces: With gradients, the rows as separate tensors. What is stored is appended here.
     """
 
     def __init__(self, rows: Tensor | None = None, *, backwards: bool = False) -> None:
@@ -31,14 +31,14 @@ class RowCursor:
     @contextmanager
     def mounting(rows: Mapping[RowCursor, Tensor]) -> Iterator[None]:
         """Give cursors other rows for a while."""
-        before = [(cursor, cursor.rows, cursor.position) for cursor in rows]
+        before = [(cursor, cursor.rows, cursor.position, cursor.pieces) for cursor in rows]
         for cursor, tensor in rows.items():
-            cursor.rows, cursor.position = tensor, 0
+            cursor.mount(tensor)
         try:
             yield
         finally:
-            for cursor, tensor, position in before:
-                cursor.rows, cursor.position = tensor, position
+            for cursor, *kept in before:
+                cursor.rows, cursor.position, cursor.pieces = kept
 
     def ahead(self, count: int) -> Tensor:
         """Return the rows that so many further steps will read."""
@@ -56,11 +56,16 @@ class RowCursor:
         return rows.data_ptr(), size, last
 
     def mount(self, rows: Tensor | None) -> None:
-        self.rows, self.position = rows, 0
+        self.rows, self.position, self.pieces = rows, 0, []
 
     def current(self) -> Tensor:
         """Return the row at the position. Past the end, the last row stays."""
-        row: Tensor = self.rows[min(self.position, len(self.rows) - 1)]
+        rows = self.rows
+        if (
+            len(rows) > 1 and rows.requires_grad
+        ):  # Each index would get a gradient of all rows' size.
+            rows = self.pieces = self.pieces or list(rows.unbind(0))
+        row: Tensor = rows[min(self.position, len(rows) - 1)]
         return row
 
 

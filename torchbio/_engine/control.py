@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from .._core import Component, declared, is_transformed, steppable
+from .._support.errors import check_count
 
 _GRACE = 0.6  # Seconds for which a trial may go on after Ctrl-C, to reach its end.
 
@@ -26,12 +27,14 @@ class Control:
         recompute: With gradients, keep the state only once in so many passes, and compute the rest again.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, recompute: int | None = None) -> None:
+        if recompute is not None:
+            check_count("recompute, a number of steps,", recompute)
         self.done = 0
         self.progress: Callable[[int], Any] | None = None
         self.within_trial = False  # The script is only a piece of a trial.
         self.defers = False
-        self.recompute: int | None = None
+        self.recompute = recompute
         self._deferred: dict[Callable[[], None], None] = {}
         self._since: float | None = None
         self._installed = False

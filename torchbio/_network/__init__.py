@@ -6,6 +6,7 @@ from .named import Named
 from .network import Network
 from .order import Moment, takes_trains
 from .recording import FORMAT, INDEX, VERSION, Contents, Recording, from_index
+from .recurrent import Recurrent
 from .schedule import AlphaCycle, Phase, Schedule, steps_per_trial
 from .settle import Settle
 from .unroll import Unroll
@@ -22,6 +23,7 @@ __all__ = [
     "Network",
     "Phase",
     "Recording",
+    "Recurrent",
     "Schedule",
     "Settle",
     "Unroll",

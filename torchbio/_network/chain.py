@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._core import Part, declared, is_hooked
 from .network import Network
+from .recurrent import Recurrent
 
 ELEMENTWISE = (
     *(nn.Identity, nn.Linear, nn.Dropout, nn.LayerNorm),
@@ -56,6 +57,8 @@ def takes_rows(module: nn.Module, x: Tensor) -> bool:
 
 def is_network(module: nn.Module) -> bool:
     """Tell whether calling a module is one step of a network, and nothing else."""
+    if type(module).forward is Recurrent.forward:
+        return not is_hooked(module) and is_network(module.get_submodule("net"))
     plain = isinstance(module, Network) and type(module).forward is Network.forward
     return plain and not is_hooked(module)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -119,6 +119,27 @@ class Driver:
             for name in rows:
                 self.cursor("input", name).mount(None)
 
+    @contextmanager
+    def collecting(
+        self, names: Sequence[str], steps: int, batch: int, wants_grad: bool
+    ) -> Iterator[dict[str, Tensor]]:
+        """Yield a mapping that holds, after a run, what it has stored under the layers' answer cursors."""
+        cursors = {name: self.cursor("answer", name) for name in names}
+        found: dict[str, Tensor] = {}
+        for name, cursor in cursors.items():
+            if not wants_grad:
+                found[name] = self.model.new_empty(steps, batch, *self.net.layers[name].shape)
+            cursor.mount(found.get(name))
+        try:
+            yield found
+            for name, cursor in cursors.items() if wants_grad else ():
+                found[name] = (
+                    cursor.pieces[0] if len(cursor.pieces) == 1 else torch.cat(cursor.pieces)
+                )
+        finally:
+            for cursor in cursors.values():
+                cursor.mount(None)
+
     def rewarded(self) -> list[Part]:
         """List the parts that declare carried state named ``reward``."""
         members = (m for component in self.components for m in steppable(component).members())
@@ -157,8 +178,18 @@ class Driver:
         """Return what ``build`` gives. It is kept under ``key`` until the network changes."""
         return self.runner.script(key, build)
 
-    def execute(self, script: Script, passes: int, wants_grad: bool, control: Control) -> None:
-        self.net.engine_used = self.runner.run(script, passes, self.net.engine, wants_grad, control)
+    def execute(
+        self,
+        script: Script,
+        passes: int,
+        wants_grad: bool,
+        control: Control,
+        engine: str | None = None,
+    ) -> None:
+        used = self.runner.run(script, passes, engine or self.net.engine, wants_grad, control)
+        vars(self.net)["engine_used"] = (
+            used  # An assignment to a module costs as much as a small step.
+        )
 
     def end_run(self) -> None:
         """Let the recorders that stream to a folder write out what they hold."""

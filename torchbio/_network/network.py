@@ -18,6 +18,7 @@ from .._core import (
     RowCursor,
     Script,
     StepValues,
+    Store,
     Units,
     View,
     as_rows,
@@ -174,10 +175,16 @@ class Network(Assembly):
         rows = {name: t.expand(-1, batch, *t.shape[2:]).contiguous() for name, t in rows.items()}
         return rows, batch, bool(sizes) or not rows or batch > 1
 
-    def _step_script(self, driven: tuple[str, ...], watched: tuple[View, ...] = ()) -> Script:
-        cursors = {name: Driver(self).cursor("input", name) for name in driven}
-        operations = Driver(self).step(Context(driven=cursors))
-        operations += [Advance(list(cursors.values()))] if cursors else []
+    def _step_script(
+        self, driven: tuple[str, ...], watched: tuple[View, ...] = (), kept: tuple[str, ...] = ()
+    ) -> Script:
+        """Make the script of one step, which also stores the outputs of the ``kept`` layers."""
+        driver = Driver(self)
+        cursors = {name: driver.cursor("input", name) for name in driven}
+        stores = [Store(self[n], self[n].output, driver.cursor("answer", n)) for n in kept]
+        moving = [*cursors.values(), *(store.cursor for store in stores)]
+        operations = [*driver.step(Context(driven=cursors)), *stores]
+        operations += [Advance(moving)] if moving else []
         operations += [HaltAtSpike(view) for view in watched]
         return Script([Block(operations)], order.scales(self, observe=True))
 
@@ -188,13 +195,41 @@ class Network(Assembly):
         steps: int,
         control: Control,
         watched: tuple[View, ...] = (),
-    ) -> None:
+        kept: tuple[str, ...] = (),
+        engine: str | None = None,
+    ) -> int:
+        """Take as many of some steps as the layers can without Python, and return their number."""
         driver = Driver(self)
-        wants_grad = driver.wants_grad(rows)
+        limits = (LayerSteps(layer).steps_unattended() for layer in self.layers.values())
+        steps, wants_grad = min(filter(None, [steps, *limits])), driver.wants_grad(rows)
         driver.begin(batch, wants_grad)
-        key = ("run", *rows, *(Units(view).identity for view in watched))
-        script = driver.script(key, lambda: self._step_script(tuple(rows), watched))
-        driver.execute(script, steps, wants_grad, control)
+        key = ("run", *rows, kept, *(Units(view).identity for view in watched))
+        script = driver.script(key, lambda: self._step_script(tuple(rows), watched, kept))
+        driver.execute(script, steps, wants_grad, control, engine)
+        return control.done
+
+    def _run_sequence(
+        self, inputs: Any, kept: tuple[str, ...], engine: str, recompute: int | None
+    ) -> dict[str, Tensor]:
+        """Do as a call for each step of ``[time, ...]`` would, and return some layers' outputs, stacked."""
+        driver, given = Driver(self), inputs if isinstance(inputs, Mapping) else {None: inputs}
+        firsts = {key: x.detach()[0] for key, x in given.items()}
+        first, batch, batched = self._read_inputs(firsts.get(None, firsts), 1, None)
+        rows, steps = {}, len(next(iter(given.values())))
+        for (name, like), x in zip(first.items(), given.values(), strict=True):
+            shape = like.shape[2:] if x.dim() > 1 else (1,) * (like.dim() - 2)
+            rows[name] = (
+                x.reshape(steps, -1, *shape).to(like).expand(-1, *like.shape[1:]).contiguous()
+            )
+        engine = self.engine if engine == "auto" or self.engine == "torch" else engine
+        collecting = driver.collecting(kept, steps, batch, driver.wants_grad(rows))
+        try:
+            with driver.mounted(rows), collecting as outputs, Control(recompute) as control:
+                while steps and not control.stopping:
+                    steps -= self._advance(rows, batch, steps, control, (), kept, engine)
+        finally:
+            driver.end_run()
+        return outputs if batched else {name: output[:, 0] for name, output in outputs.items()}
 
     def _spiking_views(self, until: str | Layer | View) -> tuple[View, ...]:
         if until == "spike" and until not in self:
@@ -215,6 +250,7 @@ class Network(Assembly):
         until: str | Layer | View | Callable[..., Any] | None = None,
         batch_size: int | None = None,
         progress: bool = False,
+        recompute: int | None = None,
     ) -> float:
         """Advance by a stretch of time. In training mode, per-step rules learn.
 
@@ -227,6 +263,8 @@ class Network(Assembly):
                 called after every step, which is slower.
             batch_size: The number of rows, where no input tells it.
             progress: Show a progress bar.
+            recompute: With gradients on the fused engine, keep the state only once in so many steps,
+                and compute the rest again in the backward pass. That bounds the memory.
 
         Returns:
             The time that was run, in ms.
@@ -247,15 +285,11 @@ class Network(Assembly):
         done = 0
         bar = tqdm(total=steps, unit="step") if progress else None
         try:
-            with Driver(self).mounted(rows), Control() as control:
+            with Driver(self).mounted(rows), Control(recompute) as control:
                 control.progress = None if bar is None else bar.update
                 while done < steps and not control.stopping:
-                    limits = [
-                        LayerSteps(layer).steps_unattended() for layer in self.layers.values()
-                    ]
-                    stretch = min(filter(None, [1 if condition else steps - done, *limits]))
-                    self._advance(rows, batch, stretch, control, watched)
-                    done += control.done
+                    stretch = 1 if condition else steps - done
+                    done += self._advance(rows, batch, stretch, control, watched)
                     if any(bool(Units(view).read("signal").any()) for view in watched):
                         break
                     if condition is not None and bool(torch.as_tensor(condition(*takes)).any()):
@@ -299,7 +333,7 @@ class Network(Assembly):
         """
         check_choice("generated_code: target", target, ("cpu", "cuda"))
         runner = Driver(self).runner
-        return runner.source(runner.script(("run",), lambda: self._step_script(())), target)
+        return runner.source(runner.script(("run", ()), lambda: self._step_script(())), target)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_cursors": {}}

@@ -15,10 +15,15 @@ from .._support.errors import check_count
 from .._support.files import FilePath, write_atomically
 from ..layers._base import Layer, LayerSteps
 from .recording import Chunk, Recording
+from .traces import Graphs
 
 
 class Recorder(Recording):
-    """What ``Network.record`` returns: a ``Recording`` that grows as the network runs."""
+    """What ``Network.record`` returns: a ``Recording`` that grows as the network runs.
+
+    What is recorded while gradients are wanted has them too, until a backward pass has gone through it.
+    So the recorder holds the graph of such a run until then, or until ``clear``.
+    """
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Recorder(Recording):
         self._shared = [
             s.name for s in self._samples if not declared(s.part).variables[s.own].batched
         ]
+        self._graphs = {name: Graphs(1 if name == spikes else every) for name in names}
         self._net, self._limit = weakref.ref(net), limit
         self._folder = None if folder is None else Path(folder)
         self._numbers = itertools.count()
@@ -56,6 +62,10 @@ class Recorder(Recording):
             self._write_index(self._folder)
 
     def _settle(self) -> None:
+        for sample in self._samples:
+            if sample.graphs:  # A folder is for what memory cannot hold, so it keeps none.
+                self._graphs[sample.name].extend(sample.graphs * (self._folder is None))
+                sample.graphs = []
         if self._samples[0].steps == self._steps:
             return
         for sample in self._samples:
@@ -76,7 +86,21 @@ class Recorder(Recording):
                 torch.save(data, file)
         self._chunks[name].append(chunk)
 
+    def _values(self, name: str) -> Tensor:
+        values = super()._values(name)
+        return self._graphs[name].lend(values, self._first, self.every)
+
+    def rates(self) -> Tensor:
+        rates, steps = super().rates(), max(self._steps - self._first, 1)
+        graphs = self._graphs[str(self._spikes)]
+        if not graphs.pieces:
+            return rates
+        counts = graphs.lend(rates.new_zeros(steps, *rates.shape), self._first, 1).sum(0)
+        return rates + counts * (1000 / (steps * self.dt))
+
     def _drop_old(self) -> None:
+        for graphs in self._graphs.values():
+            graphs.drop_before(self._first)
         old = [c for chunks in self._chunks.values() for c in chunks if c.stop <= self._first]
         for chunks in self._chunks.values():
             chunks[:] = [chunk for chunk in chunks if chunk.stop > self._first]

@@ -101,6 +101,9 @@ class Recording:
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._chunks:
             raise KeyError(f"{name!r} was not recorded. {suggest(name, self._chunks)}")
+        return self._values(name)
+
+    def _values(self, name: str) -> Tensor:
         samples = len(self)
         if name == self._spikes:
             steps, rows, units = self._events()

@@ -32,12 +32,14 @@ from .._core import (
     steppable,
 )
 from .._engine import Unfusable, check_finite, obstacle_for
-from .._support.errors import check_choice
+from .._support.errors import check_choice, check_count
 from ..layers import Layer
 from ..layers._base import LayerSteps
 from ..synapses import Projection
 from . import chain
 from .batches import Lengths, combine, each, unstack
+from .network import Network
+from .recurrent import Recurrent
 
 # A long sequence goes through a chain in stretches of about this many values per layer. What is only
 # passed on then stays small, and the matrix products are still large.
@@ -87,6 +89,9 @@ class Unroll(nn.Module):
         batch_first: Take and give ``[batch, time, ...]``.
         norm_over_time: Each batch norm in an ``nn.Sequential`` takes its statistics over all steps
             and rows together, without the padding, and not step by step.
+        outputs: For a ``Network``, the layers whose outputs to return. By default all.
+        recompute: In a ``Network`` or ``Recurrent``, keep the state only once in so many steps, and
+            compute the rest again in the backward pass. That bounds the memory.
 
     Attributes:
         engine_used: ``"fused"`` if the last call ran a generated loop, else ``"torch"``.
@@ -94,6 +99,8 @@ class Unroll(nn.Module):
 
     batch_first = False
     norm_over_time = False
+    outputs: tuple[str, ...] | None = None
+    recompute: int | None = None
 
     def __init__(
         self,
@@ -104,9 +111,21 @@ class Unroll(nn.Module):
         engine: str = "auto",
         batch_first: bool = False,
         norm_over_time: bool = False,
+        outputs: str | Sequence[str] | None = None,
+        recompute: int | None = None,
     ) -> None:
         super().__init__()
         check_choice("Unroll: engine", engine, ("auto", "torch", "fused"))
+        if outputs is not None:
+            if not isinstance(step, Network):
+                raise TypeError(
+                    f"Unroll: outputs names layers, but {type(step).__name__} is no Network."
+                )
+            names = [outputs] if isinstance(outputs, str) else outputs
+            self.outputs = tuple(steppable(step.layers[name]).name for name in names)
+        if recompute is not None:
+            check_count("Unroll: recompute, a number of steps,", recompute)
+            self.recompute = recompute
         components = [steppable(component) for component in components_in(step)]
         if dt is not None:
             for component in components:
@@ -156,6 +175,7 @@ class Unroll(nn.Module):
             else:
                 y = self._through(stage, y) if ends is None else self._to_ends(stage, y, ends)
         self._finish(x, ends)
+        y = y if self.outputs is None else {name: y[name] for name in self.outputs}
         if packed is not None and ends is not None:
             return each(lambda y: ends.packed(y, packed), y)
         return each(lambda y: y.transpose(0, 1), y) if swaps else y
@@ -249,8 +269,10 @@ class Unroll(nn.Module):
         if self.engine == "torch" or chain.are_tied(links):
             return _step_by_step(links, sequence)
         stretches = [sequence]
-        if isinstance(sequence, Tensor) and all(map(chain.is_known, links)):
-            cells = [declared(m).geometry.shapes["unit"] for m in links if isinstance(m, Layer)]
+        known = (chain.is_known(link) or isinstance(link, Recurrent) for link in links)
+        if isinstance(sequence, Tensor) and all(known):
+            layers = (m.cell if isinstance(m, Recurrent) else m for m in links)
+            cells = [declared(m).geometry.shapes["unit"] for m in layers if isinstance(m, Layer)]
             widest = max(map(math.prod, [*cells, sequence.shape[2:]]))
             steps = max(_STRETCH // max(widest * math.prod(sequence.shape[1:2]), 1), 1)
             stretches = list(sequence.split(steps)) if steps < len(sequence) else stretches
@@ -261,9 +283,17 @@ class Unroll(nn.Module):
             outputs.append(x)
         return outputs[0] if len(outputs) == 1 else combine(torch.cat, outputs)
 
-    def _through_network(self, network: Any, sequence: Any) -> dict[str, Tensor]:
+    def _through_network(self, network: Any, sequence: Any) -> Any:
         """Hand a network a whole sequence: a mapping by layer name, or a tensor for its input layer."""
-        return combine(torch.stack, [network(x) for x in unstack(sequence)])
+        if isinstance(network, Recurrent):
+            outputs = network._run_sequence(sequence, self.engine, self.recompute)
+            network = network.net
+        else:
+            chosen = self.outputs if network is self.step else None
+            kept = tuple(network.layers) if chosen is None else chosen
+            outputs = network._run_sequence(sequence, kept, self.engine, self.recompute)
+        self.engine_used = "fused" if network.engine_used == "fused" else self.engine_used
+        return outputs
 
     def _run(self, module: nn.Module, x: Any) -> Any:
         if chain.is_network(module):
