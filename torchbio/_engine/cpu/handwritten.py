@@ -17,18 +17,22 @@ def lines_of(text: str) -> list[str]:
     return text.strip("\n").splitlines()
 
 
-_COLLECT = """
-for b in range(batch):
-    found = b * senders
-    for i in simd(senders):
-        for event in each({signal} != {before}, i):
-            value = {value}
-            sender_of[found] = event
-            amount_of[found] = {amount}
-            {remember}
-            found += 1
-    ends[b] = found
-"""
+def where_true(condition: str, start: str, stop: str, body: list[str]) -> list[str]:
+    """Run a body for each ``event`` in a range at which a condition on ``i`` holds, in order.
+
+    64 are tested at a time, since each end of such a loop is a branch that cannot be predicted.
+    """
+    return [
+        f"for group in range({start}, {stop}, 64):",
+        "    pending = i64(0)",
+        f"    for i in simd(group, min(group + 64, {stop})):",
+        f"        pending = pending | (bits_of({condition}) << (first_lane(i) - group))",
+        "    while pending != 0:",
+        "        event = group + lowest_bit(pending)",
+        "        pending = pending & (pending - 1)",
+        *indent(indent(body)),
+    ]
+
 
 _OPEN_DELIVERY = """
 first = share(receivers, thread, threads)
@@ -106,9 +110,12 @@ def transmit(projection: Any) -> list[Call]:
     else:
         before, amount, remember, finish = "0.0", scaled(collecting, "value"), "pass", []
     signal, value = (collecting.value(space.signal(at)) for at in (SENDER, Name("event")))
-    text = _COLLECT.format(
-        signal=signal, before=before, value=value, amount=amount, remember=remember
-    )
+    note = [f"value = {value}", "sender_of[found] = event", f"amount_of[found] = {amount}"]
+    search = where_true(f"{signal} != {before}", "0", "senders", [*note, remember, "found += 1"])
+    listing = [
+        "for b in range(batch):",
+        *indent(["found = b * senders", *search, "ends[b] = found"]),
+    ]
     if space.sparse:
         add = lines_of(_SPARSE.format(total=total))
     elif "mask" in own.variables:
@@ -118,7 +125,7 @@ def transmit(projection: Any) -> list[Call]:
         add = add_rows(total, "first, last")
     row = ["event = b * senders", "end = ends[b]", *add, *finish]
     body = [*lines_of(_OPEN_DELIVERY), "for b in range(batch):", *indent(row)]
-    collect, deliver = collecting.call("collect", lines_of(text)), delivering.call("deliver", body)
+    collect, deliver = collecting.call("collect", listing), delivering.call("deliver", body)
     collect.writes, deliver.writes = (
         {"sender_of", "amount_of", "ends", "seen_"},
         {"arriving_", "sums_"},

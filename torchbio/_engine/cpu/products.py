@@ -7,10 +7,12 @@ from ..graph.values import Number
 from ..kernels.operations import Product
 from ..kernels.printing import indent
 from .calls import Argument, Call
-from .handwritten import add_rows, lines_of
+from .handwritten import add_rows, lines_of, where_true
 
 _DEPTH = 256  # Rows of the right matrix that are used at a time, so that they stay in the cache.
-_TILES = (8, 4, 2, 1)  # Rows of the result that are kept in registers together.
+_LISTED = 16 * _DEPTH
+# Rows of the result that are summed together. The first number fills 12 registers of 256 bits.
+_TILES = {"f32": (6, 2, 1), "f64": (3, 1)}
 
 # Each thread takes some columns. What it does depends on the data alone, and so do the bits.
 _OPEN = """
@@ -22,34 +24,28 @@ if {batch} >= 4:
         counted += i32(left[n] != 0.0)
 """
 
-_BY_ROW = """
-for m in range(rows):
-    for j in simd(first, last):
-        out[m * receivers + j] = 0.0
-    for top in range(0, inner, {depth}):
-        end = 0
-        for k in simd(top, min(top + {depth}, inner)):
-            for hit in each(left[m * inner + k] != 0.0, k):
-                sender_of[end] = hit
-                amount_of[end] = left[m * inner + hit]
-                end += 1
-        event = 0
-"""
 
-_BY_BATCH = """
-for k in range(inner):
-    for top in range(0, rows, {depth}):
-        end = 0
-        for m in simd(top, min(top + {depth}, rows)):
-            for hit in each(left[k * rows + m] != 0.0, m):
-                sender_of[end] = hit
-                end += 1
-        for event in range(end):
-            row = i64(sender_of[event])
-            amount = left[k * rows + row]
-            for j in simd(first, last):
-                out[row * receivers + j] += amount * weight_[k * receivers + j]
-"""
+def _sparse(product: Product) -> list[str]:
+    """List the non-zeros of some of the left matrix, and add the rows that they pick."""
+    if product.summed_over_batch:
+        listing = where_true(
+            "left[k * rows + i] != 0.0", "top", "bottom", ["sender_of[end] = event", "end += 1"]
+        )
+        add = [
+            "for event in range(end):",
+            "    row = i64(sender_of[event])",
+            "    amount = left[k * rows + row]",
+            "    for j in simd(first, last):",
+            "        out[row * receivers + j] += amount * weight_[k * receivers + j]",
+        ]
+        outer, length = "for k in range(inner):", "rows"
+    else:
+        note = ["sender_of[end] = event", "amount_of[end] = left[m * inner + event]", "end += 1"]
+        listing = where_true("left[m * inner + i] != 0.0", "top", "bottom", note)
+        add = ["event = 0", *add_rows("out[m * receivers + j]", "first, last")]
+        outer, length = "for m in range(rows):", "inner"
+    each = [f"bottom = min(top + {_LISTED}, {length})", "end = 0", *listing, *add]
+    return [outer, *indent([f"for top in range(0, {length}, {_LISTED}):", *indent(each)])]
 
 
 def _dense(product: Product) -> list[str]:
@@ -57,7 +53,7 @@ def _dense(product: Product) -> list[str]:
     adds, kind = product.summed_over_batch, product.result.kind
     element = "left[k * rows + m + {}]" if adds else "left[(m + {}) * inner + k]"
     tiles = ["m = 0"]
-    for count in _TILES:
+    for count in _TILES[kind]:
         places = [f"out[(m + {n}) * receivers + j]" for n in range(count)]
         start = [f"sum{n} = lanes({kind}(0.0))" for n in range(count)]
         terms = [f"sum{n} += {element.format(n)} * across" for n in range(count)]
@@ -79,12 +75,7 @@ def _dense(product: Product) -> list[str]:
         "for j0 in range(first, last, 16):",
         *indent([*columns, *indent(pack), *columns, *indent(tiles)]),
     ]
-    clear = [
-        "for m in range(rows):",
-        "    for j in simd(first, last):",
-        "        out[m * receivers + j] = 0.0",
-    ]
-    return [*clear * (not adds), f"for top in range(0, inner, {_DEPTH}):", *indent(strips)]
+    return [f"for top in range(0, inner, {_DEPTH}):", *indent(strips)]
 
 
 def product(product: Product) -> Call:
@@ -92,18 +83,22 @@ def product(product: Product) -> Call:
     arguments: dict[str, Argument] = {
         **{"out": product.result, "left": product.left, "weight_": product.right},
         **{"rows": product.rows, "inner": product.inner, "receivers": product.columns},
-        "numbers": Scratch(object(), "i32", Number(_DEPTH), local=True),
-        "amounts": Scratch(object(), kind, Number(16 * _DEPTH), local=True),
+        "numbers": Scratch(object(), "i32", Number(_LISTED), local=True),
+        "amounts": Scratch(object(), kind, Number(_LISTED), local=True),
     }
-    sparse = lines_of((_BY_BATCH if adds else _BY_ROW).format(depth=_DEPTH))
-    sparse += [] if adds else indent(indent(add_rows("out[m * receivers + j]", "first, last")))
+    clear = [
+        "for m in range(rows):",
+        "    for j in simd(first, last):",
+        "        out[m * receivers + j] = 0.0",
+    ]
     body = [
-        f"sender_of = numbers + thread * {_DEPTH}",
-        f"amount_of = amounts + thread * {16 * _DEPTH}",
+        f"sender_of = numbers + thread * {_LISTED}",
+        f"amount_of = amounts + thread * {_LISTED}",
         *lines_of(_OPEN.format(batch="inner" if adds else "rows")),
+        *clear * (not adds),
         "if 4 * i64(sum_lanes(counted)) > rows * inner:",
         *indent(_dense(product)),
         "else:",
-        *indent(sparse),
+        *indent(_sparse(product)),
     ]
     return Call("product", body, arguments, {"out"}, split=object())
