@@ -191,9 +191,10 @@ def test_an_export_with_explicit_state_follows_the_model(monkeypatch):
 
     with pytest.raises(RuntimeError, match=r"torch\.export.*2 rows"):
         torch.export.export(step, (x[0],))
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="2 rows"):
-        patch.setattr(modes, "getattr", lambda *_: None, raising=False)  # As in torch 2.6.
-        torch.export.export(step, (x[0],))
+    with monkeypatch.context() as patch:
+        patch.setattr(modes, "getattr", lambda *_: None, raising=False)  # Torch 2.6 has no flag.
+        with pytest.raises(RuntimeError, match="2 rows"):
+            torch.export.export(step, (x[0],))
     step(x[0])
     bio.reset_state(step)
     state = {name: buffer.clone() for name, buffer in step.named_buffers()}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
+from .._support.devices import default_device
 from .._support.errors import suggest
 
 
@@ -23,7 +24,7 @@ class Sealing(ABCMeta):
         return signature.replace(parameters=list(signature.parameters.values())[1:])
 
     def _make(cls, /, *args: Any, **kwargs: Any) -> Any:
-        device = torch.get_default_device()
+        device = default_device()
         if device.type != "cpu":  # Connections are drawn, and constants checked, on the host.
             with torch.device("cpu"):
                 part = cls(*args, **kwargs)

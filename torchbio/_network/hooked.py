@@ -45,7 +45,7 @@ class _LayerCall(_Call):
 
     def run(self, step_values: StepValues) -> None:
         layer, cursor, made = LayerSteps(self.component), self.cursor, []
-        outside = () if cursor is None else (cursor.current(),)
+        outside: tuple[Tensor, ...] = () if cursor is None else (cursor.current(),)
 
         def forward(*given: Tensor, **inputs: Tensor) -> Tensor:
             if len(given) != len(outside) or (given and given[0] is not outside[0]):

@@ -185,7 +185,7 @@ class Unroll(nn.Module):
                     f"Unroll: norm_over_time needs all steps at once, but the batch norm {name!r} "
                     "is inside a module that is called step by step. Put it in the nn.Sequential."
                 )
-            learns = isinstance(module, Layer | Projection) and steppable(module).learns
+            learns = isinstance(module, (Layer, Projection)) and steppable(module).learns
             if uneven and (stepwise or (learns and module.training)):
                 remedy = "Pass norm_over_time=True" if stepwise else "Call eval() on it"
                 message = f"Unroll: {name or 'the cell'} learns from the padding too. {remedy}."

@@ -353,7 +353,7 @@ class Projection(Lesionable):
                 tensor = torch.where(present.to(tensor.device), tensor, 0)
             super()._set_state(name, tensor)
             if present is not None and tensor.shape != present.shape:
-                self._store(name, torch.where(present, tensor.to(present.device), 0))
+                self._store(name, torch.where(present, tensor.to(self.weight), 0))
             self._wiring.rederive()
 
     def _take_derived(self, name: str, value: Tensor) -> None:
