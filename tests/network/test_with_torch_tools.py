@@ -117,6 +117,21 @@ def test_a_reentrant_checkpoint_takes_a_projection_without_state_again_and_again
     same(x.grad, torch.full_like(x, 16.0))
 
 
+def test_a_checkpoint_lets_a_layers_own_state_learn_only_once():
+    class Counting(LIF):
+        def __init__(self):
+            super().__init__(4)
+            self.add_state("count", learned=True)
+
+        def step(self, s):
+            super().step(s)
+            s.count = s.count + 1
+
+    model, x = bio.Unroll(Counting()), inputs(5, 2).requires_grad_()
+    checkpoint(model, x, use_reentrant=True).sum().backward()
+    assert (model.step.count == 5).all()
+
+
 def test_a_layer_can_get_its_shape_inside_a_checkpoint():
     model, x = bio.Unroll(LIF(noise=0.3)), inputs(5, 2).requires_grad_()
     twin = copy.deepcopy(model)

@@ -25,11 +25,11 @@ class _Held:
         self.parameters: list[tuple[Tensor, Tensor]] = []
         for part, variable in component._members():
             tensor = part._tensor(variable.name)
-            if variable.kind == "carried" or (variable.kind == "learned" and learns):
-                if variable.name in part._parameters:
+            if variable.name in part._parameters:
+                if variable.kind == "learned" and learns:  # Only a rule writes to a parameter.
                     self.parameters.append((tensor, tensor.data))
-                else:
-                    self.buffers.append((part, variable.name, tensor))
+            elif variable.kind == "carried" or (variable.kind == "learned" and component.training):
+                self.buffers.append((part, variable.name, tensor))
 
     def copied(self) -> _Held:
         """Return the same values, in tensors that no later step writes."""

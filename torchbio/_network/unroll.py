@@ -289,7 +289,7 @@ class Unroll(nn.Module):
                 if obstacle_for(cell.model) is None and str(error) not in self._warned:
                     self._warned.add(str(error))
                     message = f"Running on the slower torch engine, because {error}."
-                    warnings.warn(message, RuntimeWarning, stacklevel=8)
+                    warnings.warn(message, RuntimeWarning, stacklevel=6)
         return _step_by_step([module], x)
 
     def _fused(self, cell: Population, x: Tensor) -> Tensor:
