@@ -117,6 +117,21 @@ def test_a_reentrant_checkpoint_takes_a_projection_without_state_again_and_again
     same(x.grad, torch.full_like(x, 16.0))
 
 
+def test_a_checkpoint_lets_a_layers_own_state_learn_only_once():
+    class Counting(LIF):
+        def __init__(self):
+            super().__init__(4)
+            self.add_state("count", learned=True)
+
+        def step(self, s):
+            super().step(s)
+            s.count = s.count + 1
+
+    model, x = bio.Unroll(Counting()), inputs(5, 2).requires_grad_()
+    checkpoint(model, x, use_reentrant=True).sum().backward()
+    assert (model.step.count == 5).all()
+
+
 def test_a_layer_can_get_its_shape_inside_a_checkpoint():
     model, x = bio.Unroll(LIF(noise=0.3)), inputs(5, 2).requires_grad_()
     twin = copy.deepcopy(model)
@@ -191,9 +206,10 @@ def test_an_export_with_explicit_state_follows_the_model(monkeypatch):
 
     with pytest.raises(RuntimeError, match=r"torch\.export.*2 rows"):
         torch.export.export(step, (x[0],))
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="2 rows"):
-        patch.setattr(modes, "getattr", lambda *_: None, raising=False)  # As in torch 2.6.
-        torch.export.export(step, (x[0],))
+    with monkeypatch.context() as patch:
+        patch.setattr(modes, "getattr", lambda *_: None, raising=False)  # Torch 2.6 has no flag.
+        with pytest.raises(RuntimeError, match="2 rows"):
+            torch.export.export(step, (x[0],))
     step(x[0])
     bio.reset_state(step)
     state = {name: buffer.clone() for name, buffer in step.named_buffers()}

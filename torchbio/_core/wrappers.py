@@ -28,7 +28,7 @@ def watch_wrappers() -> None:
 
 
 def _on_registration(wrapper: nn.Module, name: str, model: nn.Module | None) -> None:
-    if not isinstance(wrapper, DistributedDataParallel | AveragedModel) or name != "module":
+    if not isinstance(wrapper, (DistributedDataParallel, AveragedModel)) or name != "module":
         return
     if model is None or not any(isinstance(module, Part) for module in model.modules()):
         return

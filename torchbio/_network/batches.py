@@ -17,7 +17,7 @@ def combine(function: Callable[[list[Tensor]], Tensor], trees: list[Any]) -> Any
     first = trees[0]
     if isinstance(first, Mapping):
         return {key: combine(function, [tree[key] for tree in trees]) for key in first}
-    if isinstance(first, tuple | list):
+    if isinstance(first, (tuple, list)):
         return tuple(combine(function, list(column)) for column in zip(*trees, strict=True))
     return function(trees)
 
@@ -59,7 +59,7 @@ class Lengths:
 
     def inside(self, x: Tensor) -> Tensor:
         """Return ``[time, batch]`` booleans that are false for the padding of a sequence."""
-        return (torch.arange(len(x))[:, None] < self.given).to(x.device)
+        return (torch.arange(len(x), device="cpu")[:, None] < self.given).to(x.device)
 
     def blanked(self, x: Tensor) -> Tensor:
         """Put zeros in place of the padding, whatever it holds. No gradient passes through them."""

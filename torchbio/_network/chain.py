@@ -49,7 +49,7 @@ def takes_rows(module: nn.Module, x: Tensor) -> bool:
     """Tell whether steps can be passed to a module as further rows of the batch."""
     if x.dim() - 1 not in _ROW_BY_ROW.get(type(module), ()):
         return False
-    if isinstance(module, nn.Flatten | nn.Unflatten):
+    if isinstance(module, (nn.Flatten, nn.Unflatten)):
         first = module.start_dim if isinstance(module, nn.Flatten) else module.dim
         return isinstance(first, int) and first % (x.dim() - 1) > 0
     return not (getattr(module, "return_indices", False) or measures_batch(module))
@@ -107,10 +107,10 @@ def _reached(things: list[Any], depth: int) -> Iterator[int]:
             inner = [] if _is_trusted(thing) else _named_in(thing)
         elif isinstance(thing, tuple):
             inner = list(thing)
-        elif isinstance(thing, list | Mapping):
+        elif isinstance(thing, (list, Mapping)):
             yield id(thing)
             inner = list(thing.values() if isinstance(thing, Mapping) else thing)
-        elif hasattr(thing, "__dict__") and not isinstance(thing, type | ModuleType | nn.Parameter):
+        elif hasattr(thing, "__dict__") and not isinstance(thing, (type, ModuleType, nn.Parameter)):
             yield id(thing)
             inner = list(vars(thing).values())
         if depth:

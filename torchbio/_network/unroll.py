@@ -205,7 +205,7 @@ class Unroll(nn.Module):
                     f"Unroll: norm_over_time needs all steps at once, but the batch norm {name!r} "
                     "is inside a module that is called step by step. Put it in the nn.Sequential."
                 )
-            learns = isinstance(module, Layer | Projection) and steppable(module).learns
+            learns = isinstance(module, (Layer, Projection)) and steppable(module).learns
             if uneven and (stepwise or (learns and module.training)):
                 remedy = "Pass norm_over_time=True" if stepwise else "Call eval() on it"
                 message = f"Unroll: {name or 'the cell'} learns from the padding too. {remedy}."
@@ -319,7 +319,7 @@ class Unroll(nn.Module):
                 if obstacle_for(cell.model) is None and str(error) not in self._warned:
                     self._warned.add(str(error))
                     message = f"Running on the slower torch engine, because {error}."
-                    warnings.warn(message, RuntimeWarning, stacklevel=8)
+                    warnings.warn(message, RuntimeWarning, stacklevel=6)
         return _step_by_step([module], x)
 
     def _fused(self, cell: Population, x: Tensor) -> Tensor:
