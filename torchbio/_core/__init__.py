@@ -36,6 +36,7 @@ from .modes import (
     is_hooked,
     is_traced,
     is_transformed,
+    write_count,
 )
 from .moments import Standing
 from .part import Part
@@ -60,6 +61,7 @@ from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .torch_frame import Row, TorchFrame
+from .unchanged import Unchanged
 from .variables import (
     NO_SHAPE,
     Constant,

@@ -27,6 +27,9 @@ class Component(Part):
     _geometry: Geometry
     _frame_type: type[TorchFrame] = TorchFrame
     _steppable_type: type[Steppable]
+    _switches: tuple[
+        str, ...
+    ] = ()  # The constants whose values decide what state and code it needs.
 
     def __init__(self, geometry: Geometry, dt: float | None) -> None:
         super().__init__()
@@ -185,10 +188,8 @@ class Component(Part):
         geometry.batch = batch
         # To compare sizes would tie an exported program to the batch that the module had before.
         anew = is_exporting() and not self._outlives_export()
-        for part, variable in self._members():
-            if variable.kind != "carried" or not variable.batched:
-                continue
-            old = part._tensor(variable.name)
+        for part, name in self._upkeep().by_row:
+            old, variable = part._tensor(name), part._variables[name]
             if not anew and old.shape[variable.batch_dim] == batch:
                 continue
             first = old.narrow(variable.batch_dim, 0, 1)
@@ -200,14 +201,11 @@ class Component(Part):
 
     def _start_graph(self) -> None:
         """Let gradients reach the constants from which state starts."""
-        for part, variable in self._members():
-            if variable.kind == "carried" and isinstance(variable.init, str):
-                if is_differentiated(part._tensor(variable.init)):
-                    first = as_tensor(variable.name, part._first_value(variable.name))
-                    part._buffers[variable.name] = (
-                        part._tensor(variable.name) + first - first.detach()
-                    )
-                    self._geometry.in_graph = True
+        for part, name, constant in self._upkeep().from_constant:
+            if is_differentiated(part._tensor(constant)):
+                first = as_tensor(name, part._first_value(name))
+                part._buffers[name] = part._tensor(name) + (first - first.detach())
+                self._geometry.in_graph = True
 
     def _restart(self) -> None:
         geometry = self._geometry
@@ -215,21 +213,20 @@ class Component(Part):
             note_checkpoints([self], restarts=True)
         geometry.demands.pop("state", None)
         self._recover()
-        self._upkeep().refresh()
-        foreign = is_transformed() or is_exporting()
-        anew = foreign or (geometry.lent and not geometry.in_graph)
+        upkeep, foreign = self._upkeep(), is_transformed() or is_exporting()
+        upkeep.refresh()
+        anew = foreign or geometry.lent or geometry.in_graph
         if geometry.in_graph and not foreign:
-            self._detach()
-        for part, variable in self._members():
-            if variable.kind != "carried" or not variable.restarts:
-                continue
-            if anew or part._tensor(variable.name).requires_grad:
-                with torch.inference_mode(False):
-                    tensor = part._at_rest(variable.name).detach().clone()
-                    part._buffers[variable.name] = geometry.lay_out(tensor, variable.per)
-                part._exact.pop(variable.name, None)
-            else:
-                part._initialise(variable.name)
+            self._detach(upkeep.lasting)
+        with torch.inference_mode(False):
+            for part, name, per in upkeep.restarting:
+                if anew or part._buffers[name].requires_grad:
+                    part._buffers[name] = geometry.lay_out(
+                        part._at_rest(name).detach().clone(), per
+                    )
+                    part._exact.pop(name, None)
+                else:
+                    part._initialise(name)
         if foreign:
             self._buffers["_origin"] = origin = self._tensor("_tick").clone()
             # The mark goes when torch puts the old buffers back, so it holds for this export only.
@@ -250,13 +247,14 @@ class Component(Part):
                 for part, name in self._upkeep().readable:
                     part._buffers[name] = part._buffers[name].detach().clone()
 
-    def _detach(self) -> None:
+    def _detach(self, state: list[Any] | None = None) -> None:
         """Replace the state by copies that no autograd graph holds, so that it can be written in place."""
         with torch.inference_mode(False):
-            for part, variable in self._members():
-                if variable.kind != "constant" and variable.name in part._buffers:
-                    tensor = part._tensor(variable.name).detach().clone()
-                    part._buffers[variable.name] = self._geometry.lay_out(tensor, variable.per)
+            for part, name, per in state or self._upkeep().restarting + self._upkeep().lasting:
+                if name in part._buffers:
+                    part._buffers[name] = self._geometry.lay_out(
+                        part._buffers[name].detach().clone(), per
+                    )
         self._geometry.in_graph = False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -337,7 +335,21 @@ def named_components(module: nn.Module) -> dict[str, Component]:
 
 
 def components_in(module: nn.Module) -> list[Component]:
-    return list(named_components(module).values())
+    """List what ``named_components`` finds. This is done at each reset, so it skips their insides."""
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"expected an nn.Module, not {type(module).__name__}.")
+    found: dict[Component, None] = {}
+    seen, waiting = set(), [module]
+    while waiting:
+        if (each := waiting.pop()) is None or each in seen:
+            continue
+        seen.add(each)
+        component = each if isinstance(each, Component) else each.__dict__.get("_own_host")
+        if component is not None and component._geometry is not None:
+            found[component] = None
+        if component is not each or component._geometry is None or component._upkeep().nested:
+            waiting += reversed(each._modules.values())  # type: ignore[arg-type]
+    return list(found)
 
 
 def detach_state(module: nn.Module) -> None:

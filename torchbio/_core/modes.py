@@ -94,9 +94,18 @@ class Region(NamedTuple):
     reentrant: bool
 
 
+def is_plain_call() -> bool:
+    """Tell whether surely none of torch's tools is at work around this call."""
+    return not is_traced() and _outside_checkpoints()
+
+
+def _outside_checkpoints() -> bool:
+    return _outside_functions() and not (torch.is_grad_enabled() and _saving_hooks(False))
+
+
 def checkpoint_regions(stop: Callable[..., Any]) -> list[Region]:
     """List the checkpoints around this call, looking no further out than a call of ``stop``."""
-    if _outside_functions() and not (torch.is_grad_enabled() and _saving_hooks(False)):
+    if _outside_checkpoints():
         return []
     frames: list[FrameType] = []
     frame: FrameType | None = sys._getframe()

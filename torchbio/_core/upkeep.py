@@ -30,9 +30,15 @@ class Upkeep:
         parts: The component and all the parts that it holds.
         witness: A variable whose first dimension shows the batch size that the buffers have.
         readable: The carried state that users can read as attributes.
+        lasting: The state that a reset leaves as it is, each with its ``per``.
+        restarting: The rest of the state.
+        by_row: The carried state that has a batch dimension.
+        from_constant: The carried state that starts from a constant, with that constant's name.
         deriving: The parts that have derived variables.
         ranged: The constants that have a range.
         bounded: Those of them that are parameters or derived, and so may change at any time.
+        inspected: All whose values are looked at before a run.
+        nested: The parts that have shapes of their own.
         idle: The parameters of local rules, of which the user has not yet been warned.
     """
 
@@ -42,6 +48,18 @@ class Upkeep:
         carried = [(p, v) for p, v in members if v.kind == "carried" and v.depth is None]
         self.witness = next(((p, v.name) for p, v in carried if v.batched), None)
         self.readable = [(p, v.name) for p, v in carried if not v.name.startswith("_")]
+        self.lasting = [
+            (p, v.name, v.per) for p, v in members if v.kind == "learned" or not v.restarts
+        ]
+        self.restarting = [
+            (p, v.name, v.per) for p, v in members if v.kind == "carried" and v.restarts
+        ]
+        self.by_row = [(p, v.name) for p, v in members if v.kind == "carried" and v.batched]
+        self.from_constant = [
+            (p, v.name, v.init)
+            for p, v in members
+            if v.kind == "carried" and isinstance(v.init, str)
+        ]
         self.deriving = [part for part in self.parts if part._derived]
         self.ranged = [
             (p, v.name)
@@ -50,6 +68,8 @@ class Upkeep:
             and (v.positive or v.minimum > -math.inf or v.maximum < math.inf)
         ]
         self.bounded = [(p, n) for p, n in self.ranged if n in p._parameters or n in p._derived]
+        self.inspected = self.bounded + [(component, name) for name in component._switches]
+        self.nested = [part for part in self.parts[1:] if part._geometry is not component._geometry]
         self.idle = [
             (p, v.name)
             for p, v in members

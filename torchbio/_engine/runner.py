@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable
+from operator import attrgetter, itemgetter
 from typing import Any, TypeVar
 
 import torch
@@ -35,6 +36,8 @@ _KEPT = 16  # Structures of one network whose scripts are kept.
 _NOT_STRUCTURE = frozenset(
     [*vars(nn.Module()), "_revision", "_names", "_exact", "_sharers", "_cache", "_compiled"]
 )
+_REVISION, _TRAINING = attrgetter("revision"), attrgetter("training")
+_MODEL, _PLACE = itemgetter("_dt"), attrgetter("dtype", "device")
 
 
 def settings(module: nn.Module) -> Hashable:
@@ -94,22 +97,30 @@ class Runner:
         self.warned: set[str] = set()
         self.seen: Any = None
         self.current: Any = None
+        self.attached: Any = None  # What the network keeps for as long as the scripts last.
         self.survey()
 
     def survey(self) -> None:
         self.modules = [module for component in self.components for module in component.modules()]
-        self.parts = [declared(module) for module in self.modules if isinstance(module, Part)]
-        self.others = [module for module in self.modules if not isinstance(module, Part)]
+        geometries = (declared(m).geometry for m in self.modules if isinstance(m, Part))
+        self.geometries = list({id(each): each for each in geometries if each is not None}.values())
+        self.others = [
+            m for m in self.modules if not isinstance(m, Part) and type(m) is not nn.ModuleDict
+        ]
+        self.clocks = [component._buffers for component in self.components]
         self.hooked = any(map(is_hooked, self.modules))
         self.homes = [h for m in self.modules for h in (m._parameters, m._buffers) if h]
 
     def glance(self) -> Any:
         """Changes whenever the structure may have, and is much cheaper to compare."""
         return (
-            [part.revision for part in self.parts],
-            [module.training for module in self.modules],
+            list(map(_REVISION, self.geometries)),
+            list(map(_TRAINING, self.modules)),
             [settings(module) for module in self.others],
-            [(c.model.dtype, c.model.device, c.geometry.batch == 1) for c in self.steppables],
+            [
+                *map(_PLACE, map(_MODEL, self.clocks)),
+                *[each.batch == 1 for each in self.geometries],
+            ],
         )
 
     def settings(self) -> list[Hashable]:
@@ -142,6 +153,7 @@ class Runner:
         return kept[key]
 
     def forget_scripts(self) -> None:
+        self.attached = None
         for structure in self.structures.values():
             structure.scripts.clear()
 
@@ -198,6 +210,7 @@ class Runner:
         self, script: Script, passes: int, engine: str, wants_grad: bool, control: Control
     ) -> str:
         """Run a script on the engine that is asked for or fits, and return that engine's name."""
+        self.latest = script
         if engine == "fused" or (engine == "auto" and not self.compile):
             obstacle, cause = obstacle_for(self.steppables[0].model), None
             if self.hooked:

@@ -9,6 +9,7 @@ from .recording import FORMAT, INDEX, VERSION, Contents, Recording, from_index
 from .recurrent import Recurrent
 from .schedule import AlphaCycle, Phase, Schedule, steps_per_trial
 from .settle import Settle
+from .shortcut import Shortcuts
 from .unroll import Unroll
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Recurrent",
     "Schedule",
     "Settle",
+    "Shortcuts",
     "Unroll",
     "from_index",
     "steps_per_trial",

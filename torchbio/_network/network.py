@@ -37,6 +37,7 @@ from .assembly import Assembly
 from .bold import add_bold_model
 from .driver import Driver
 from .recorder import Recorder
+from .shortcut import Shortcuts
 
 
 class Network(Assembly):
@@ -307,14 +308,21 @@ class Network(Assembly):
             inputs: For each layer named, its input from outside. A plain tensor goes to the one layer
                 whose role is ``"input"``.
         """
+        compiling, driver = torch.compiler.is_compiling(), Driver(self)
+        shortcuts = None if compiling else Shortcuts.of(driver.runner)
+        if shortcuts and (shortcut := shortcuts.find(self._engine, inputs)):
+            return shortcut.run()
         rows, batch, batched = self._read_inputs(inputs, 1, None)
-        if torch.compiler.is_compiling():
+        if compiling:
             self._step_inline(rows, batch)
         else:
-            with Driver(self).mounted(rows):
+            with driver.mounted(rows):
                 self._advance(rows, batch, 1, Control())
-        outputs = {name: LayerSteps(layer).output() for name, layer in self.layers.items()}
-        return outputs if batched else {name: output[0] for name, output in outputs.items()}
+        outputs = {name: LayerSteps(layer).stored_output() for name, layer in self.layers.items()}
+        outputs = outputs if batched else {name: output[0] for name, output in outputs.items()}
+        if shortcuts:
+            shortcuts.offer(self._engine, driver, inputs, list(rows), outputs, answers=False)
+        return {name: x.clone(memory_format=torch.contiguous_format) for name, x in outputs.items()}
 
     def _step_inline(self, rows: dict[str, Tensor], batch: int) -> None:
         """Take a step as plain tensor operations, for ``torch.compile`` to trace."""

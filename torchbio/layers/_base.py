@@ -82,14 +82,22 @@ class LayerSteps(Population):
             )
         take_shape(self.part, given[1:] or given)
 
+    @property
+    def needs_attention(self) -> bool:
+        """Whether Python may have to get the layer ready again, however little has changed."""
+        return overrides(self.part, Layer, "_steps_unattended")
+
     def steps_unattended(self) -> int | None:
         """Say after how many steps a run must get the layer ready again, if it must."""
         return self.part._steps_unattended()
 
     def output(self) -> Tensor:
         """Return a copy of the layer's output."""
+        return self.stored_output().clone(memory_format=torch.contiguous_format)
+
+    def stored_output(self) -> Tensor:
         part, variable = self.find(self.part.output)
-        return declared(part).tensor(variable.name).clone(memory_format=torch.contiguous_format)
+        return declared(part).tensor(variable.name)
 
 
 class Layer(Lesionable):

@@ -64,6 +64,7 @@ class Hook:
 
 _EVENTS = tuple(name[3:] for name in vars(Hook) if name.startswith("on_"))
 WITHIN_TRIAL = frozenset(e for e in _EVENTS if e.split("_")[0] in ("phase", "quarter", "cycle"))
+IN_STEP = WITHIN_TRIAL | {"trial_start", "trial_end"}
 
 
 def _listens(hook: Hook, event: str) -> bool:
@@ -73,6 +74,8 @@ def _listens(hook: Hook, event: str) -> bool:
 
 def listeners(hooks: list[Hook], *, evaluating: bool = False) -> dict[str, list[Any]]:
     """For each event that some hook overrides, those methods."""
+    if not hooks:
+        return {}
     for hook in hooks:
         if not isinstance(hook, Hook):
             raise TypeError(f"hooks must be instances of Hook, not {hook!r}.")

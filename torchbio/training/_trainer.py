@@ -10,14 +10,14 @@ from torch import Tensor
 
 from .._core import borrowed, in_mode, steppable
 from .._engine import Control
-from .._network import AlphaCycle, Driver, Moment, Network, Schedule, steps_per_trial
+from .._network import AlphaCycle, Driver, Moment, Network, Schedule, Shortcuts, steps_per_trial
 from .._numerics.random import derive_seed
 from .._support import ranks
 from .._support.errors import check_count
 from .._support.progress import tqdm
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
-from ._hooks import WITHIN_TRIAL, Hook, by_name, listeners
+from ._hooks import IN_STEP, WITHIN_TRIAL, Hook, by_name, listeners
 from ._metrics import Backlog, Scores, read_back
 from ._sharing import agree, carried_by_rank, pooled, restore_own, shards
 from ._trials import Trials
@@ -352,6 +352,13 @@ class Trainer:
             reward: For rules that take one: a number, or one per row.
             learn: False makes it a test trial. Unlike ``evaluate``, its state carries on.
         """
+        self._listeners, self._stopping, self._by_rank = listeners(self.hooks), False, []
+        driver, key = Driver(self.net), None
+        if self._listeners.keys().isdisjoint(IN_STEP) and reward is None and ranks.count() == 1:
+            key = (self.schedule.phases, self.schedule.reset, self.unfed, learn, self.net.training, self.net.engine)
+            if self.trial and (shortcut := Shortcuts.of(driver.runner).find(key, batch)):
+                self.trial += 1
+                return shortcut.run()
         self._check(learning=learn and self.net.training)
         columns = Reader(self.net, ("input",), self.unfed, single=True).read(batch)
         if reward is not None:
@@ -360,8 +367,7 @@ class Trainer:
                     "A reward was given, but no rule or layer of the network takes one."
                 )
             columns.reward = read_reward(reward, len(columns))
-        self._listeners, self._stopping = listeners(self.hooks), False
-        share, self._by_rank = None, []
+        share = None
         ranks.join(Driver(self.net).model.device)
         if ranks.count() > 1 and self.net.training:
             if Driver(self.net).last_share is None:
@@ -371,7 +377,12 @@ class Trainer:
         with torch.no_grad(), Control() as control:
             for _ in self._each_stretch(trials, control):
                 pass
-        return {name: r[0] if columns.unbatched else r for name, r in trials.responses().items()}
+        found = {name: r[0] if columns.unbatched else r for name, r in trials.responses().items()}
+        if key is not None and trials.is_plain():
+            Shortcuts.of(driver.runner).offer(
+                key, driver, batch, list(columns.values), found, answers=True
+            )
+        return found
 
     def state_dict(self) -> dict[str, Any]:
         """Where training stands, without the network."""

@@ -8,10 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core import Advance, Block, Script, Store, check_restart, declared, reset_state
+from .._core import Advance, Block, Script, Store, check_restart, declared, overrides, reset_state
 from .._engine import Control
 from .._network import Driver, Moment, Network, Schedule, order, steps_per_trial
 from .._support.ranks import Share
+from ..layers import Layer
 from ._data import Columns, DataError
 from ._metrics import Scores
 
@@ -36,7 +37,7 @@ class Trials:
     ) -> None:
         self.net, self.schedule, self.batch, self.answers = net, schedule, batch, answers
         self.learn = learn and net.training
-        self.share = share
+        self.share, self.opened = share, False
         self.count, self.done = len(columns) // batch, 0
         self.driver = Driver(net)
         model = self.driver.model
@@ -84,6 +85,13 @@ class Trials:
         """Whether something must be done between any two trials."""
         return self.schedule.reset or self.rewards is not None or self.share is not None
 
+    def is_plain(self) -> bool:
+        """Tell whether the data went to the layers as it was, and one script did all the rest."""
+        encoded = any(overrides(self.net.layers[name], Layer, "encode") for name in self.inputs)
+        return not (
+            encoded or self.columns.labels or self.trains or self.opened or self.needs_python()
+        )
+
     def pieces(self, opened: bool) -> list[Block | Moment]:
         net, driver = self.net, self.driver
         cursors = {name: driver.cursor("input", name) for name in self.inputs}
@@ -121,7 +129,7 @@ class Trials:
         old = driver.batch
         before = None if self.share is None else driver.last_share or self.share
         resized = old != self.batch or before != self.share
-        opened = driver.started and (resized or self.schedule.reset)
+        opened = self.opened = driver.started and (resized or self.schedule.reset)
         if opened:
             # The slow averages take in the last trial before its rows are gone.
             driver.begin(old, False)

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Hashable
+from operator import attrgetter
+from time import perf_counter
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..._core import Component, Operation, Sample, Script, declared, wiring
+from ..._core import Component, Operation, Rederive, Sample, Script, Transmit, declared, wiring
 from ..backend import Executable
-from ..control import Control, check_finite
-from ..graph.memory import Scratch
-from ..graph.values import ONE
+from ..control import Control
 from ..turns import Turns
-from . import handwritten
+from . import fingerprints
 from .calls import Call, CpuWorkspace
+from .finite import FiniteCheck
 from .following import Follower
 from .pacing import Pace, available_threads
 from .program import Program
 from .watching import FINISHED, HALT
 
-_FIRST_CHECK = 0.2  # Seconds into a run at which its state is first checked, unless it ends before.
-_CHECK_PAUSE = 50  # The wait for the next check, in lengths of the last.
+_CHECK_EVERY = 0.2  # Seconds of a long run between two looks at whether its state is finite.
+_BRIEF = 0.002  # One pass that takes less than so many seconds runs without a break, on one thread.
+_BATCH = attrgetter("batch")
 
 
 class CpuExecutable(Executable):
@@ -38,7 +40,7 @@ class CpuExecutable(Executable):
         lower: Callable[[list[Operation]], list[Call]],
         workspace: CpuWorkspace,
     ) -> None:
-        self.components, self.workspace = components, workspace
+        self.workspace = workspace
         blocks = [(block, lower(block.operations)) for block in script.blocks]
         operations = [operation for block in script.blocks for operation in block.operations]
         self.samples = list({o: None for o in operations if isinstance(o, Sample)})
@@ -46,39 +48,45 @@ class CpuExecutable(Executable):
         running = [block.operations for block, calls in blocks if calls and block.repeats]
         self.turns = Turns(running, components)
         # On entry, see whether the weights were written from outside, and redo what depends on them.
-        watched = [c for c in components if "_fingerprint" in declared(c).variables]
-        watched = [c for c in watched if (id(c), "weight") in self.main.members]
-        entry = []
-        for projection in watched:
+        sending = {o.projection: None for o in operations if isinstance(o, Transmit)}
+        summing = [projection for projection in sending if wiring(projection).keeps_sums()]
+        deriving = list({o.component: None for o in operations if isinstance(o, Rederive)})
+        entry = [fingerprints.of_kept_sums(projection, entering=True) for projection in summing]
+        for projection in deriving:
             entry += [
-                handwritten.fingerprint(projection),
+                fingerprints.of_all_weights(projection),
                 *lower([wiring(projection).after_write()]),
             ]
+        closing = [fingerprints.of_kept_sums(projection, entering=False) for projection in summing]
+        closing += map(fingerprints.of_all_weights, deriving)
         resuming = list({first: None for call in self.main.calls for first in call.on_entry})
         self.entry = Program([(entry + lower(script.entry) + resuming, 1)], workspace)
         self.resume = Program([(resuming if self.turns else [], 1)], workspace)
-        changed = {member.key for member in self.main.written}
-        closing = [handwritten.fingerprint(c) for c in watched if (id(c), "weight") in changed]
         self.exit = Program([(closing, 1)], workspace)
-        self.failed = Scratch(":failed", "i64", ONE)
-        state = [m for m in self.main.written if m.kind[0] == "f" and not m.name.startswith("_")]
-        checks = [[m for m in state if m.kind == kind] for kind in ("f32", "f64")]
-        self.check = Program(
-            [([handwritten.check_finite(c, self.failed) for c in checks if c], 1)], workspace
-        )
-        self.programs = (self.entry, self.resume, self.main, self.check, self.exit)
-        members = {key: m for program in self.programs for key, m in program.members.items()}
-        self.places = [(m.home, m.name) for m in members.values()]
-        self.changes = [(m.home, m.name) for m in (*self.entry.written, *self.main.written)]
+        self.finite = FiniteCheck(self.main.written, components, workspace)
+        self.programs = (self.entry, self.resume, self.main, *self.finite.programs, self.exit)
+        members = {
+            key: m for program in self.programs for key, m in program.members.items()
+        }.values()
+        self.homes, self.names = [m.home for m in members], [m.name for m in members]
+        self.matrices = [m for m in members if m.variable and m.variable.per == "synapse"]
+        changed = {m.key: m for m in (*self.entry.written, *self.main.written)}.values()
+        self.changes = [m.home for m in changed], [m.name for m in changed]
         self.geometries = [declared(component).geometry for component in components]
+        self.headers = [
+            (cursor, memoryview(workspace.header(cursor))) for cursor in self.main.cursors
+        ]
         self.bound: Any = None
         self.follower: Follower
-        self.check_pause = _FIRST_CHECK
         self.pace = Pace(self.main.barriers / max(self.main.length, 1))
+        # A recorder that is full halts the run, which matters only before its last step.
+        self.may_be_brief = not self.turns and (not self.samples or self.main.length == 1)
+        self.is_brief = False
 
     def addresses(self) -> Any:
-        pointers = [home[name].data_ptr() for home, name in self.places]
-        return pointers, [geometry.batch for geometry in self.geometries], self.workspace.workers
+        pointers = list(map(Tensor.data_ptr, map(dict.__getitem__, self.homes, self.names)))
+        strides = [member.tensor().stride() for member in self.matrices]
+        return pointers, strides, list(map(_BATCH, self.geometries)), self.workspace.workers
 
     def bind(self) -> None:
         self.workspace.workers = available_threads()
@@ -86,7 +94,7 @@ class CpuExecutable(Executable):
         if found == bound:
             return
         self.bound = None
-        if bound is not None and found[1:] == bound[1:]:
+        if bound is not None and found[2:] == bound[2:]:
             if self.follower.follow(self.workspace, rewired=bool(self.turns)):
                 found = self.addresses()
         else:
@@ -94,49 +102,51 @@ class CpuExecutable(Executable):
             with torch.inference_mode(False):
                 for program in self.programs:
                     program.bind(resolved)
-                self.flag = self.failed.resolve(self.workspace).numpy()
             self.follower, found = Follower(self.programs, resolved), self.addresses()
+            self.is_brief = False
         self.bound = found
 
     def launch(self, passes: int, control: Control) -> None:
-        main, workspace = self.main, self.workspace
-        headers = [(cursor, workspace.header(cursor)) for cursor in main.cursors]
-        for cursor, header in headers:
+        main = self.main
+        for cursor, header in self.headers:
             if cursor.rows is not None:  # Otherwise it is only moved on, and no kernel reads it.
                 assert cursor.rows.is_cpu
-                first, size, last = cursor.span()
-                stride = size * cursor.rows.element_size()
-                header[:] = (
-                    first + min(cursor.position, last) * stride,
-                    stride,
-                    cursor.position,
+                (first, size, last), position = cursor.span(), cursor.position
+                header[1] = stride = size * cursor.rows.element_size()
+                header[0], header[2], header[3] = (
+                    first + min(position, last) * stride,
+                    position,
                     last,
                 )
         self.make_room()
         self.entry.run_once()
-        main.rewind(passes)
         control.done = 0 if main.length else passes
         try:
-            self.next_check = time.perf_counter() + max(_FIRST_CHECK, self.check_pause)
-            self.checked = True
-            self.loop(passes * main.length, control)
-            if not self.checked:
-                self.look()
+            if passes == 1 and self.is_brief and not control.stopping:
+                start = perf_counter()
+                main.run_once()
+                seconds = perf_counter() - start
+                self.is_brief = seconds < _BRIEF
+                control.reach(1)
+                self.finite.look(seconds)
+            else:
+                self.loop(passes, control)
         finally:
-            for cursor, header in headers:
-                cursor.position = int(header[2])
+            for cursor, header in self.headers:
+                cursor.position = header[2]
             if self.turns and self.exit.length:
                 self.bind()
             self.exit.run_once()
             # Autograd must learn of these writes, or it would use the new values in silence.
-            torch.autograd.graph.increment_version([home[name] for home, name in self.changes])
+            torch.autograd.graph.increment_version(list(map(dict.__getitem__, *self.changes)))
 
-    def loop(self, total: int, control: Control) -> None:
-        main, spent, rewired = self.main, 0, False
+    def loop(self, passes: int, control: Control) -> None:
+        main, total, spent, rewired, unchecked = self.main, passes * self.main.length, 0, False, 0.0
+        main.rewind(passes)
         while spent < total:
             into_pass = spent % main.length
             if control.should_stop(between_passes=not into_pass):
-                return
+                break
             left = main.length - into_pass if control.stopping else total - spent
             block = int(main.progress[1])
             if self.turns:
@@ -148,32 +158,26 @@ class CpuExecutable(Executable):
                     left = min(left, int(main.blocks[block, 2] - main.progress[2]))
                 left = self.turns.reach(block, left)
             max_repeats, threads = self.pace.choose(left, self.workspace.workers)
-            start = time.perf_counter()
+            start = perf_counter()
             main.advance(max_repeats, threads)
-            repeats = int(main.progress[3])
-            self.pace.note(repeats, threads, time.perf_counter() - start)
-            spent, self.checked = spent + repeats, False
+            repeats, seconds = int(main.progress[3]), perf_counter() - start
+            self.pace.note(repeats, threads, seconds)
+            self.is_brief = self.may_be_brief and seconds * main.length < _BRIEF * repeats
+            spent, unchecked = spent + repeats, unchecked + seconds
             control.reach(int(main.progress[0]))
-            if self.turns or time.perf_counter() >= self.next_check:
-                self.look()
+            if self.turns or unchecked >= _CHECK_EVERY:
+                self.finite.look(unchecked)
+                unchecked = 0.0
             rewired = bool(self.turns) and self.turns.take(block, "after_step")
             if self.workspace.shared[FINISHED]:
-                return
+                break
             if self.workspace.shared[HALT]:
                 self.make_room()
-
-    def look(self) -> None:
-        """Raise if the state is no longer finite. Large weights make this dear, and so rarer."""
-        start = time.perf_counter()
-        self.check.run_once()
-        end = time.perf_counter()
-        self.check_pause = _CHECK_PAUSE * (end - start)
-        self.next_check, self.checked = end + self.check_pause, True
-        if self.flag[0]:
-            self.flag[0] = 0
-            check_finite(self.components)
+        if unchecked:
+            self.finite.look(unchecked)
 
     def make_room(self) -> None:
-        self.workspace.shared[HALT : FINISHED + 1] = 0
+        shared = self.workspace.words
+        shared[HALT] = shared[HALT + 1] = shared[FINISHED] = 0
         for sample in self.samples:
             sample.prepare(fused=True)

@@ -58,7 +58,12 @@ class Follower:
     def follow(self, workspace: CpuWorkspace, *, rewired: bool) -> bool:
         """Look up again what may have changed, and tell whether that was more than some addresses."""
         members, others = self.bound
-        moved = [b for b in members if b.argument.home[b.argument.name].data_ptr() != b.word]
+        tensors = [bound.argument.home[bound.argument.name] for bound in members]
+        moved = [
+            bound
+            for bound, tensor in zip(members, tensors, strict=True)
+            if tensor.data_ptr() != bound.word or tensor.stride() != bound.found.stride()
+        ]
         if not rewired and all(bound.argument.can_replace(bound.found) for bound in moved):
             for bound in moved:
                 bound.put(bound.argument.tensor().detach())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._core import Advance, Store, Tick, steppable, wiring
+from ..._core import Advance, Store, Tick, steppable
 from ..graph.memory import CurrentRow, Inbox, Member, Scratch
 from ..graph.spaces import SENDER, synapse_space
 from ..graph.values import KINDS, Buffer, Name, Size
@@ -160,48 +160,12 @@ def advance(operation: Advance) -> Call:
     return _for_each("advance", _ADVANCE, headers, len(headers))
 
 
-def _numel(member: Member) -> Size:
-    return Size("count", lambda: member.tensor().numel())
-
-
 def store(operation: Store) -> Call:
     part, variable = steppable(operation.component).find(operation.name)
     source = Member(part, variable.name)
     body = [f"row = {source.kind}_at(cursor[0])", "for n in simd(count):", "    row[n] = source[n]"]
     row = CurrentRow(operation.cursor, source.kind)
-    return Call("store", body, {"source": source, "cursor": row, "count": _numel(source)}, set())
-
-
-_FINGERPRINT = """
-found = i64(1)
-for n in range(count):
-    words = i32_at(table[2 * n])
-    low = lanes(i32(0))
-    high = lanes(i32(0))
-    size = table[2 * n + 1]
-    for byte in range(size & -4, size):
-        found = 2 * found + bool_at(words)[byte]
-    for w in simd(size >> 2):
-        word = words[w]
-        low += word ^ (word >> 15)
-        high += (word ^ (word >> 13)) * (2 * i32(w) + 1)
-    found = found * 0x100000001B3 + (i64(sum_lanes(high)) << 32) + i64(sum_lanes(low))
-differs[0] = found != known[0]
-known[0] = found
-"""
-
-
-def fingerprint(projection: Any) -> Call:
-    """Tell whether weights, or constants of what is derived from them, changed since the last call.
-
-    A tensor's version would not do: a write through ``.data`` leaves it as it was.
-    """
-    entries: list[Argument] = []
-    for member in (Member(*place) for place in wiring(projection).watched()):
-        entries += [member, Size("bytes", lambda m=member: m.tensor().nbytes)]  # type: ignore[misc]
-    differs, known = Member(projection, "_written"), Member(projection, "_fingerprint")
-    count = len(entries) // 2
-    return _for_each("fingerprint", _FINGERPRINT, entries, count, differs=differs, known=known)
+    return Call("store", body, {"source": source, "cursor": row, "count": source.count}, set())
 
 
 _CHECK = """
@@ -216,7 +180,7 @@ for n in range(count):
 
 
 def check_finite(members: list[Member], failed: Argument) -> Call:
-    entries: list[Argument] = [entry for member in members for entry in (member, _numel(member))]
+    entries: list[Argument] = [entry for member in members for entry in (member, member.count)]
     text = _CHECK.format(kind=members[0].kind)
     return _for_each("check_finite", text, entries, len(members), failed=failed)
 

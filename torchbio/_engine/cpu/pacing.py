@@ -13,6 +13,8 @@ _RETRY_EVERY = 25
 
 
 def available_threads() -> int:
+    if torch.get_num_threads() == 1:
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(min(torch.get_num_threads(), cores or 1), 1)
 

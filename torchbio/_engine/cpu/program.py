@@ -72,6 +72,7 @@ class Program:
         tables = (self.table, self.blocks, self.progress, workspace.shared)
         self.header = np.array([t.ctypes.data for t in tables] + [len(bounds), 0, 0], np.int64)
         self.address = self.header.ctypes.data
+        self.views = memoryview(self.progress), memoryview(self.header)  # These are faster to set.
         self.drive = KERNEL(compile_kernel(DRIVER))
         arguments = list(flatten([a for call in self.calls for a in call.arguments.values()]))
         self.members = {a.key: a for a in arguments if isinstance(a, Member)}
@@ -111,8 +112,10 @@ class Program:
 
     def run_once(self) -> None:
         if self.length:
-            self.rewind(1)
-            self.advance(self.length, 1)
+            progress, header = self.views
+            progress[0] = progress[1] = progress[2] = 0
+            header[5], header[6] = 1, self.length
+            self.drive(self.address, 0, 1)
 
     def advance(self, max_repeats: int, threads: int) -> None:
         """Run at most ``max_repeats`` repeats of blocks.

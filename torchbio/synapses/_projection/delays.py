@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..._core import Declared, State, frame_of, steppable
+from ..._core import Declared, State, frame_of, steppable, straight_through, write_count
 
 ONE_KIND_OF_DELAY = (
     "with a rule or synapse model, a projection cannot change between one delay and a delay per "
@@ -45,7 +47,25 @@ class DelayLine(Declared):
         if math.isinf(longest):
             raise ValueError(f"{self.label}: delay must be finite.")
         depth = int(longest / self.part.dt + 0.51)  # This covers the lag, however that is rounded.
+        if self.tensor("delay").requires_grad:  # Its slope needs the lags on both sides of it.
+            return max(int(longest / self.part.dt + 0.01), 1) + 1
         return max(depth, 1) if depth > 1 or variable.per == "synapse" or variable.batched else 0
+
+    def follow(self) -> None:
+        """Take in delays that were written in place, as by an optimiser."""
+        delay, cache = self.tensor("delay"), self.part._cache
+        # A write through `.data` is not counted, so the values are looked at where that costs little.
+        cheap = delay.is_cpu and (delay.numel() == 1 or not self.geometry.running)
+        values = float(delay.detach().max()) if cheap and delay.numel() else None
+        seen = cache.get("delay", (None, None))
+        now = (
+            (id(delay), write_count(delay), delay.requires_grad),
+            seen[1] if values is None else values,
+        )
+        if now != seen:
+            self.variables["delay"].check(self.label, delay)
+            self.fit()
+            cache["delay"] = now
 
     def fit(self) -> None:
         """Make the ring long enough, after the delays or the step were set."""
@@ -94,7 +114,12 @@ class DelayLine(Declared):
                 s._in_flight = torch.where(signal != 0, depth, (s._in_flight - 1).clamp(min=0))
                 return
             age = s.steps(self.part.delay) - 1
-            signal = torch.where(age > 0, s.take("_queue", (s.step - age) % depth), signal)
+            latest = signal
+
+            def aged(age: Tensor) -> Tensor:
+                return torch.where(age > 0, s.take("_queue", (s.step - age) % depth), latest)
+
+            signal = self._with_slope(s, aged(age), aged)
         s._signal = signal
         if "_arrived" in self.variables:
             s._arrived = signal
@@ -106,7 +131,8 @@ class DelayLine(Declared):
     def arriving(self, s: State) -> Tensor:
         """Return the spikes or rates that reach the synapses in this step."""
         if self.differs:
-            return self._queued(s, s.steps(self.part.delay) - 1)
+            aged = partial(self._queued, s)
+            return self._with_slope(s, aged(s.steps(self.part.delay) - 1), aged)
         kept = [name for name in ("_arrived", "_signal") if name in self.variables]
         return s[kept[0]] if kept else s.pre.signal
 
@@ -121,6 +147,14 @@ class DelayLine(Declared):
         s.only_where(s.arrived != 0)
         if self.differs:
             frame_of(s).skip_unless(s._in_flight > 0)
+
+    def _with_slope(self, s: State, signal: Tensor, aged: Callable[[Tensor], Tensor]) -> Tensor:
+        """Give a delay the gradient that it would have if the signal were interpolated between steps."""
+        if not self.part.delay.requires_grad:
+            return signal
+        steps = self.part.delay / s.dt
+        lag = torch.floor(steps).to(torch.int32).clamp(min=1)
+        return straight_through(signal, signal + steps * (aged(lag) - aged(lag - 1)).detach())
 
     def _queued(self, s: State, age: Tensor) -> Tensor:
         depth = frame_of(s).depth_of(s, "_queue")

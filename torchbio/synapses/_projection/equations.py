@@ -87,7 +87,4 @@ class Equations(Declared):
 
     def after_write(self, s: State) -> None:
         s.only_where(s._written)
-        if "_seen" in self.variables:
-            self.forget(s)
-        if self.part.rule is not None:
-            self.derive(s)
+        self.derive(s)

@@ -93,6 +93,7 @@ class Projection(Lesionable):
     scaling: Any
     _geometry: SynapseGeometry
     _frame_type, _steppable_type, _intact_per = SynapseFrame, ProjectionWiring, "projection"
+    _switches = ("delay",)
     _windows: Any = None
     _growing: StepValues | None = None  # This is set while the growth rule has its turn.
     _born_full = False  # If the mask came later, what was saved before then has none.
@@ -368,6 +369,8 @@ class Projection(Lesionable):
                 f"{self._label}: a rule cannot change weights that parametrize or prune compute. "
                 "Use the rule's own bounds and prune_synapses, or call eval()."
             )
+        if not is_traced():
+            self._delay_line.follow()
         super()._begin(batch, wants_grad)
 
     def set_weight(self, weight: Constant) -> None:
