@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from .component import Component
 from .modes import is_plain_call, write_count
 
-_FLAGS = attrgetter("running", "in_graph", "batch", "share", "lends", "lent", "traced", "displaced")
+_FLAGS = attrgetter(
+    "revision", "batch", "running", "in_graph", "share", "lends", "lent", "traced", "displaced"
+)
 _REQUIRES_GRAD = attrgetter("requires_grad")
 _MOST_BYTES = (
     1 << 14
@@ -23,19 +25,27 @@ _MOST_BYTES = (
 class Unchanged:
     """Remembers components that have just taken a step without gradients, on the CPU.
 
-    Their structure is not its concern. It looks at which tensors they have, where those lie, and at
-    the few values that decide how they are run.
+    It looks at their revisions, at which tensors they have and where those lie, and at the few values
+    that decide how they are run. With ``no_grad``, the call never wants gradients.
     """
 
-    def __init__(self, components: Sequence[Component], modules: Sequence[nn.Module]) -> None:
+    def __init__(
+        self, components: Sequence[Component], modules: Sequence[nn.Module], *, no_grad: bool
+    ) -> None:
         self.geometries = [component._geometry for component in components]
         upkeeps = [component._upkeep() for component in components]
         self.homes = [
             home.values() for m in modules for home in (m._parameters, m._buffers) if home
         ]
         self.entries: list[Any] = list(chain.from_iterable(self.homes))
-        self.tensors = [tensor for tensor in self.entries if tensor is not None]
-        self.floats = [tensor for tensor in self.tensors if tensor.is_floating_point()]
+        # Users cannot name the private ones, so only what moves all tensors changes those in place.
+        named = (
+            pair for m in modules for home in (m._parameters, m._buffers) for pair in home.items()
+        )
+        self.tensors = [tensor for name, tensor in named if tensor is not None and name[0] != "_"]
+        self.floats = [
+            tensor for tensor in self.tensors if tensor.is_floating_point() and not no_grad
+        ]
         self.matrices = [
             each._tensor("weight") for each in components if "synapse" in each._geometry.shapes
         ]
@@ -44,7 +54,7 @@ class Unchanged:
         small = (tensor for tensor in inspected if 0 < tensor.nbytes <= _MOST_BYTES)
         self.values = [memoryview(tensor.detach().numpy()) for tensor in small]
         self.seen = self.look()
-        steady = all(flags[:2] == (True, False) and not any(flags[3:]) for flags in self.seen[0])
+        steady = all(flags[2] and not any(flags[3:]) for flags in self.seen[0])
         self.can_hold = steady and not any(upkeep.deriving for upkeep in upkeeps)
 
     def look(self) -> tuple[list[Any], ...]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from .._core import Component, Script
+from .._core import Component, RowCursor, Script
 from .control import Control
 from .kernels.lowering import Lowering
 from .kernels.tree import Kernel
@@ -35,6 +35,16 @@ class Executable(ABC):
 
         It raises ``Unfusable`` only if nothing has run, so that another engine can take over.
         """
+
+    def repeater(self, rows: Mapping[RowCursor, Tensor]) -> Callable[[], None]:
+        """Return what runs the script once on these rows, for as long as no tensor is replaced."""
+        control = Control()
+
+        def run() -> None:
+            with RowCursor.mounting(rows):
+                self.launch(1, control)
+
+        return run
 
 
 class Backend(ABC):

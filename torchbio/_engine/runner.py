@@ -115,13 +115,16 @@ class Runner:
         """Changes whenever the structure may have, and is much cheaper to compare."""
         return (
             list(map(_REVISION, self.geometries)),
-            list(map(_TRAINING, self.modules)),
-            [settings(module) for module in self.others],
+            self.unannounced(),
             [
                 *map(_PLACE, map(_MODEL, self.clocks)),
                 *[each.batch == 1 for each in self.geometries],
             ],
         )
+
+    def unannounced(self) -> Any:
+        """Return the part of the structure that can change without a new revision."""
+        return list(map(_TRAINING, self.modules)), self.others and list(map(settings, self.others))
 
     def settings(self) -> list[Hashable]:
         return [settings(module) for module in self.modules]
@@ -130,7 +133,11 @@ class Runner:
         if self.glance() != self.seen:
             self.survey()
             self.seen = self.glance()
-            key = (tuple(map(_structure, self.modules)), tuple(self.seen[1]), tuple(self.seen[3]))
+            key = (
+                tuple(map(_structure, self.modules)),
+                tuple(self.seen[1][0]),
+                tuple(self.seen[2]),
+            )
             single = all(each.geometry.batch == 1 for each in self.steppables)
             self.current = self.structures.pop(key, None) or _Compiled(Lowering(self.fed, single))
             self.structures[key] = self.current

@@ -308,10 +308,11 @@ class Network(Assembly):
             inputs: For each layer named, its input from outside. A plain tensor goes to the one layer
                 whose role is ``"input"``.
         """
-        compiling, driver = torch.compiler.is_compiling(), Driver(self)
-        shortcuts = None if compiling else Shortcuts.of(driver.runner)
-        if shortcuts and (shortcut := shortcuts.find(self._engine, inputs)):
-            return shortcut.run()
+        compiling, runner = torch.compiler.is_compiling(), self._runner_cache
+        if not compiling and runner and runner.attached:
+            if (results := runner.attached.take(self._engine, inputs)) is not None:
+                return results
+        driver = Driver(self)
         rows, batch, batched = self._read_inputs(inputs, 1, None)
         if compiling:
             self._step_inline(rows, batch)
@@ -320,8 +321,10 @@ class Network(Assembly):
                 self._advance(rows, batch, 1, Control())
         outputs = {name: LayerSteps(layer).stored_output() for name, layer in self.layers.items()}
         outputs = outputs if batched else {name: output[0] for name, output in outputs.items()}
-        if shortcuts:
-            shortcuts.offer(self._engine, driver, inputs, list(rows), outputs, answers=False)
+        if not compiling:
+            Shortcuts.of(driver.runner).offer(
+                self._engine, driver, inputs, list(rows), outputs, answers=False
+            )
         return {name: x.clone(memory_format=torch.contiguous_format) for name, x in outputs.items()}
 
     def _step_inline(self, rows: dict[str, Tensor], batch: int) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import Script, Unchanged, as_tensor, is_traced
-from .._engine import Control, Runner
+from .._core import Script, Unchanged, is_traced
+from .._engine import Runner
 from ..layers._base import LayerSteps
 from .driver import Driver
 
@@ -43,52 +43,42 @@ class Shortcut:
         *,
         answers: bool,
     ) -> None:
-        runner = driver.runner
-        self.executable, self.glance, self.seen = script.compiled, runner.glance, runner.glance()
-        self.unchanged, self.control = Unchanged(runner.components, runner.modules), Control()
-        self.attributes = vars(driver.net)
-        self.inputs, self.results, self.mounts = [], results, []
+        runner, mounted = driver.runner, {}
+        self.unchanged = Unchanged(runner.components, runner.modules, no_grad=answers)
+        self.look, self.seen = runner.unannounced, runner.unannounced()
+        self.attributes, self.inputs = vars(driver.net), []
+        self.results = [(name, tensor.detach().numpy()) for name, tensor in results.items()]
         for name, (key, value) in given.items():
-            shape = as_tensor(name, value).shape
-            rows = driver.model.new_empty(1, *shape)
+            rows = mounted[driver.cursor("input", name)] = driver.model.new_empty(1, *value.shape)
             few = memoryview(rows.view(-1).numpy()) if rows.numel() <= _FEW else None
-            self.inputs.append((key, shape, rows[0], few))
-            self.mounts.append((driver.cursor("input", name), rows))
+            self.inputs.append((key, tuple(value.shape), rows[0], few))
         for name, tensor in results.items() if answers else ():
-            self.mounts.append((driver.cursor("answer", name), tensor[None]))
+            mounted[driver.cursor("answer", name)] = tensor[None]
+        self.repeat = script.compiled.repeater(mounted)
 
-    def fits(self, inputs: Any) -> bool:
-        """Tell whether the shortcut still holds, and if so take in the inputs."""
-        given = _by_key(inputs)
-        if (
-            len(given) != len(self.inputs)
-            or self.glance() != self.seen
-            or not self.unchanged.holds()
-        ):
-            return False
+    def take(self, inputs: Any) -> dict[str, Tensor] | None:
+        """Run on these inputs, unless they or the network need the long way."""
+        given = inputs if type(inputs) is dict else _by_key(inputs)
+        if len(given) != len(self.inputs) or not self.unchanged.holds() or self.look() != self.seen:
+            return None
         for key, shape, row, few in self.inputs:
             x = given.get(key)
-            if type(x) is np.ndarray and x.dtype.kind == "f" and x.shape == shape:
-                row.numpy()[...] = x
-            elif (
+            if (
                 type(x) is Tensor
                 and x.shape == shape
                 and x.is_floating_point()
                 and not x.requires_grad
             ):
                 row.copy_(x)
+            elif type(x) is np.ndarray and x.shape == shape and x.dtype.kind == "f":
+                row.numpy()[...] = x
             else:
-                return False
+                return None
             if not math.isfinite(row.sum() if few is None else sum(few)):
-                return False
-        return True
-
-    def run(self) -> dict[str, Tensor]:
-        for cursor, rows in self.mounts:
-            cursor.rows, cursor.position = rows, 0
-        self.executable.launch(1, self.control)
+                return None
         self.attributes["engine_used"] = "fused"
-        return {name: tensor.clone() for name, tensor in self.results.items()}
+        self.repeat()
+        return {name: torch.from_numpy(values.copy()) for name, values in self.results}
 
 
 class Shortcuts:
@@ -105,12 +95,12 @@ class Shortcuts:
         shortcuts: Shortcuts = runner.attached
         return shortcuts
 
-    def find(self, key: Hashable, inputs: Any) -> Shortcut | None:
-        shortcut = self.known.get(key)
-        if shortcut is None or not shortcut.fits(inputs):
-            return None
-        self.misses[key] = 0
-        return shortcut
+    def take(self, key: Hashable, inputs: Any) -> dict[str, Tensor] | None:
+        """Return the results of a call, if there is a shortcut for it."""
+        results = self.known[key].take(inputs) if key in self.known else None
+        if results is not None:
+            self.misses[key] = 0
+        return results
 
     def offer(
         self,
@@ -129,7 +119,8 @@ class Shortcuts:
         given, script = _by_key(inputs), driver.runner.latest
         layers = driver.net.layers
         if (
-            not driver.model.is_cpu
+            script.compiled is None  # It ran with gradients.
+            or not driver.model.is_cpu
             or len(given) != len(names)
             or any(LayerSteps(x).needs_attention for x in layers.values())
         ):
@@ -149,5 +140,5 @@ class Shortcuts:
                 results,
                 answers=answers,
             )
-        if made.unchanged.can_hold and not isinstance(script.compiled, str | None):
+        if made.unchanged.can_hold:
             self.known[key] = made

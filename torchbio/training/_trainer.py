@@ -355,10 +355,17 @@ class Trainer:
         self._listeners, self._stopping, self._by_rank = listeners(self.hooks), False, []
         driver, key = Driver(self.net), None
         if self._listeners.keys().isdisjoint(IN_STEP) and reward is None and ranks.count() == 1:
-            key = (self.schedule.phases, self.schedule.reset, self.unfed, learn, self.net.training, self.net.engine)
-            if self.trial and (shortcut := Shortcuts.of(driver.runner).find(key, batch)):
+            key = (
+                self.schedule.phases,
+                self.schedule.reset,
+                self.unfed,
+                learn,
+                self.net.training,
+                self.net.engine,
+            )
+            if self.trial and (results := Shortcuts.of(driver.runner).take(key, batch)):
                 self.trial += 1
-                return shortcut.run()
+                return results
         self._check(learning=learn and self.net.training)
         columns = Reader(self.net, ("input",), self.unfed, single=True).read(batch)
         if reward is not None:

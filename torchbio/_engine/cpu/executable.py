@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from operator import attrgetter
 from time import perf_counter
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
-from ..._core import Component, Operation, Rederive, Sample, Script, Transmit, declared, wiring
+from ..._core import (
+    Component,
+    Operation,
+    Rederive,
+    RowCursor,
+    Sample,
+    Script,
+    Transmit,
+    declared,
+    wiring,
+)
 from ..backend import Executable
 from ..control import Control
 from ..turns import Turns
@@ -107,7 +118,58 @@ class CpuExecutable(Executable):
         self.bound = found
 
     def launch(self, passes: int, control: Control) -> None:
-        main = self.main
+        self.place_cursors()
+        self.make_room()
+        self.entry.run_once()
+        control.done = 0 if self.main.length else passes
+        try:
+            if passes == 1 and self.is_brief and not control.stopping:
+                self.briefly()
+                control.reach(1)
+            else:
+                self.loop(passes, control)
+        finally:
+            for cursor, header in self.headers:
+                cursor.position = header[2]
+            if self.turns and self.exit.length:
+                self.bind()
+            self.exit.run_once()
+            # Autograd must learn of these writes, or it would use the new values in silence.
+            increment_version(list(map(dict.__getitem__, *self.changes)))
+
+    def repeater(self, rows: Mapping[RowCursor, Tensor]) -> Callable[[], None]:
+        usual = super().repeater(rows)
+        with RowCursor.mounting(rows):
+            self.place_cursors()
+        starts = [(header, memoryview(header.obj.copy())) for _, header in self.headers]
+        # No graph is at work, so autograd can hold only what users can name.
+        changes = [home[name] for home, name in zip(*self.changes, strict=True) if name[0] != "_"]
+        entry, closing = (p.run_once if p.length else None for p in (self.entry, self.exit))
+
+        def run() -> None:
+            if not self.is_brief:
+                return usual()
+            for header, start in starts:
+                header[:] = start
+            if self.samples or self.main.length > 1:
+                self.make_room()
+            increment_version(changes)
+            if entry:
+                entry()
+            self.briefly()
+            if closing:
+                closing()
+
+        return run
+
+    def briefly(self) -> None:
+        start = perf_counter()
+        self.main.run_once()
+        seconds = perf_counter() - start
+        self.is_brief = seconds < _BRIEF
+        self.finite.look(seconds)
+
+    def place_cursors(self) -> None:
         for cursor, header in self.headers:
             if cursor.rows is not None:  # Otherwise it is only moved on, and no kernel reads it.
                 assert cursor.rows.is_cpu
@@ -118,27 +180,6 @@ class CpuExecutable(Executable):
                     position,
                     last,
                 )
-        self.make_room()
-        self.entry.run_once()
-        control.done = 0 if main.length else passes
-        try:
-            if passes == 1 and self.is_brief and not control.stopping:
-                start = perf_counter()
-                main.run_once()
-                seconds = perf_counter() - start
-                self.is_brief = seconds < _BRIEF
-                control.reach(1)
-                self.finite.look(seconds)
-            else:
-                self.loop(passes, control)
-        finally:
-            for cursor, header in self.headers:
-                cursor.position = header[2]
-            if self.turns and self.exit.length:
-                self.bind()
-            self.exit.run_once()
-            # Autograd must learn of these writes, or it would use the new values in silence.
-            torch.autograd.graph.increment_version(list(map(dict.__getitem__, *self.changes)))
 
     def loop(self, passes: int, control: Control) -> None:
         main, total, spent, rewired, unchecked = self.main, passes * self.main.length, 0, False, 0.0
