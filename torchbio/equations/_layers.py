@@ -48,7 +48,7 @@ class TextLayer(FromText, Layer):
     def __init__(
         self,
         model: Model,
-        shape: Shape,
+        shape: Shape | None,
         values: Mapping[str, Any],
         taken: Collection[str],
         *,
@@ -143,7 +143,9 @@ class TextLayer(FromText, Layer):
 class TextRateLayer(TextLayer, Rates):
     """Rate-coded units from equation text."""
 
-    def __init__(self, model: Model, shape: Shape, values: Mapping[str, Any], **options: Any):
+    def __init__(
+        self, model: Model, shape: Shape | None, values: Mapping[str, Any], **options: Any
+    ):
         given = "r" in model.names and model.names["r"].is_parameter
         if given:
             values, options = {"r": model.names["r"].first, **values}, {"role": "input", **options}
@@ -206,7 +208,7 @@ class TextSpikingLayer(TextLayer, Spikes):
     def __init__(
         self,
         model: Model,
-        shape: Shape,
+        shape: Shape | None,
         values: Mapping[str, Any],
         *,
         refractory: Constant | None = None,

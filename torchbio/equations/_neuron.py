@@ -84,11 +84,11 @@ class Neuron:
         if rate is not None and (rate.locality, rate.type) != (LOCAL, "float"):
             raise rate.span.error("flags of type or locality are not supported on the rate r.")
 
-    def __call__(self, shape: Shape, /, **values: Any) -> Layer:
+    def __call__(self, shape: Shape | None = None, /, **values: Any) -> Layer:
         """Make a layer.
 
         Args:
-            shape: The units' arrangement.
+            shape: The units' arrangement. Without one, the layer takes that of its first input.
             **values: Parameters, and the first values of variables, each as a number, one per unit or
                 an ``nn.Parameter``. Also these options, unless the text has the name:
 
