@@ -84,3 +84,15 @@ def test_what_needs_a_shape_says_so():
     with pytest.raises(ValueError, match="tau has shape"):
         cell(torch.rand(2, 4))
     assert cell(torch.rand(2, 3)).shape == (2, 3)
+
+
+def test_a_layer_from_equation_text_can_wait_too(engine):
+    neuron = bio.equations.Neuron(
+        parameters="tau = 10.0",
+        equations="tau * dv/dt = 30 * g_exc - v : init = 0.2",
+        spike="v > 1",
+        reset="v = 0",
+    )
+    x = torch.rand(8, 2, 3)
+    found, expected = (bio.Unroll(cell, engine=engine)(x) for cell in (neuron(), neuron(3)))
+    assert torch.equal(found, expected) and found.any()
