@@ -3,16 +3,35 @@
 from __future__ import annotations
 
 import itertools
+import math
+import warnings
 
 import torch
 from torch import Tensor, nn
 
-from .._core import Block, RowCursor, Script, StepValues, in_mode, reset_state, steppable
+from .._core import (
+    Block,
+    Context,
+    Learn,
+    RowCursor,
+    Script,
+    StepValues,
+    Tick,
+    detach_state,
+    in_mode,
+    is_traced,
+    reset_state,
+    steppable,
+)
 from .._engine import Control
+from .._support.errors import callers_level
+from ..layers import LeabraLayer
 from . import order
 from .driver import Driver
 from .network import Network
 from .schedule import AlphaCycle, Schedule
+
+_CALLS_BEFORE_WARNING = 20
 
 
 class Settle(nn.Module):
@@ -26,7 +45,15 @@ class Settle(nn.Module):
         input: The name of the layer that gets the pattern. Its role must be ``"input"``.
         output: The name of the layer to read.
         schedule: Its phases before the first that shows targets are run. ``AlphaCycle()`` by default.
+        horizon: Pass gradients back through only the last so many ms. With feedback, those through
+            all of the settling are heavy-tailed; 10 to 15 makes them well behaved, in constant memory.
+        adapt: In training mode, let each layer's expected activity follow its settled activity, as a
+            batch norm's running mean does.
     """
+
+    horizon: float | None = None
+    adapt = False
+    _calls = 0
 
     def __init__(
         self,
@@ -35,6 +62,8 @@ class Settle(nn.Module):
         output: str = "output",
         *,
         schedule: Schedule | None = None,
+        horizon: float | None = None,
+        adapt: bool = False,
     ) -> None:
         super().__init__()
         self.net = net
@@ -48,10 +77,25 @@ class Settle(nn.Module):
                 f'Settle: {input!r} needs role="input", not {net.layers[input].role!r}.'
             )
 
-    def _script(self, cursor: RowCursor) -> Script:
+        if horizon is not None and not net.dt <= horizon < math.inf:
+            raise ValueError(f"Settle: horizon must be at least one step, in ms, not {horizon!r}.")
+        self.horizon, self.adapt = horizon, adapt
+
+    def _scripts(self, cursor: RowCursor) -> tuple[Script, Script]:
+        """Return what runs before the horizon, and what within it."""
         pieces = order.trial(self.net, self._phases, {self.input: cursor}, learn=False)
-        blocks = [piece for piece in pieces[:-1] if isinstance(piece, Block)]
-        return Script([Block(order.scales(self.net, observe=True)), *blocks])
+        scales = Block(order.scales(self.net, observe=True))
+        before, within = [scales, *(p for p in pieces[:-1] if isinstance(p, Block))], []
+        left = math.inf if self.horizon is None else round(self.horizon / self.net.dt)
+        while before and left:
+            block = before.pop()
+            if any(isinstance(operation, Tick) for operation in block.operations):
+                taken = int(min(left, block.repeats))
+                before += [Block(block.operations, block.repeats - taken)] * (taken < block.repeats)
+                block, left = Block(block.operations, taken), left - taken
+            within.insert(0, block)
+        # The scales are computed again, so that their constants get gradients.
+        return Script(before), Script([scales, *within] if before else within)
 
     def forward(self, x: Tensor) -> Tensor:
         """From ``[batch, *input shape]`` to ``[batch, *output shape]``."""
@@ -62,18 +106,53 @@ class Settle(nn.Module):
         driver.begin(batch, wants_grad)
         with in_mode(net, training=False):
             if torch.compiler.is_compiling():
-                step_values = StepValues(wants_grad)
-                for block in self._script(RowCursor(rows[self.input])).blocks:
-                    for operation in block.operations * block.repeats:
-                        operation.run(step_values)
+                self._inline(self._scripts(RowCursor(rows[self.input])), wants_grad)
             else:
                 key, cursor = (
-                    ("settle", self.input, self._phases),
+                    ("settle", self.input, self._phases, self.horizon),
                     driver.cursor("input", self.input),
                 )
+                before, within = driver.script(key, lambda: self._scripts(cursor))
                 with driver.mounted(rows), Control() as control:
-                    script = driver.script(key, lambda: self._script(cursor))
-                    driver.execute(script, 1, wants_grad, control)
+                    if before.blocks:
+                        with torch.no_grad():
+                            driver.begin(batch, rebinds := driver.wants_grad(rows))
+                            driver.execute(before, 1, rebinds, control)
+                        if rebinds:
+                            detach_state(net)
+                    driver.execute(within, 1, wants_grad, control)
+        if self.training and not is_traced():
+            self._follow_activity()
         layer = net.layers[self.output]
         response: Tensor = getattr(layer, layer.response).clone()
         return response if batched else response[0]
+
+    def _inline(self, scripts: tuple[Script, Script], wants_grad: bool) -> None:
+        """Run as plain tensor operations, for ``torch.compile`` to trace."""
+        step_values = StepValues(wants_grad)
+        for script in scripts:
+            for block in script.blocks:
+                for operation in block.operations * block.repeats:
+                    operation.run(step_values)
+            if script is scripts[0] and script.blocks:
+                detach_state(self.net)
+
+    def _follow_activity(self) -> None:
+        """Let the layers' expected activity follow their real one, or warn if the input's is far off."""
+        layers = [layer for layer in self.net.layers.values() if isinstance(layer, LeabraLayer)]
+        if self.adapt:
+            for layer in layers:
+                step_values = StepValues(steppable(layer).geometry.in_graph)
+                Learn(layer, "_expect_settled", Context()).run(step_values)
+            return
+        self._calls += 1
+        source = self.net.layers[self.input]
+        if self._calls == _CALLS_BEFORE_WARNING and source in layers and not source.expected.fixed:
+            seen, expected = float(source.act_m.detach().mean()), float(source.act_p_avg_eff)
+            if not expected / 2 <= seen <= 2 * expected:
+                warnings.warn(
+                    f"Settle: {self.input} is {seen:.0%} active, but its expected activity is "
+                    f"{expected:.0%}, by which its projections are scaled. Pass adapt=True, or give "
+                    f"the layer expected=ExpectedActivity({seen:.2f}).",
+                    stacklevel=callers_level(),
+                )

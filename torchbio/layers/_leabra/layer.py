@@ -355,6 +355,9 @@ class LeabraLayer(Biased):
         self.expected.note_minus(s[self.expected], s.act_m)
         self.expected.update(s[self.expected], s.act_p)
 
+    def _expect_settled(self, s: State) -> None:
+        self.expected.update(s[self.expected], s.act_m)
+
     def start_trial(self, s: State) -> None:
         s.act = s.act + self.decay * (self.act_init - s.act)
         s.ge = s.ge + self.decay * (self.ge_init - s.ge)

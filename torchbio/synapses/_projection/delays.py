@@ -113,7 +113,7 @@ class DelayLine(Declared):
             if self.differs:
                 s._in_flight = torch.where(signal != 0, depth, (s._in_flight - 1).clamp(min=0))
                 return
-            age = s.steps(self.part.delay) - 1
+            age = self._lag(s) - 1
             latest = signal
 
             def aged(age: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class DelayLine(Declared):
         """Return the spikes or rates that reach the synapses in this step."""
         if self.differs:
             aged = partial(self._queued, s)
-            return self._with_slope(s, aged(s.steps(self.part.delay) - 1), aged)
+            return self._with_slope(s, aged(self._lag(s) - 1), aged)
         kept = [name for name in ("_arrived", "_signal") if name in self.variables]
         return s[kept[0]] if kept else s.pre.signal
 
@@ -140,13 +140,17 @@ class DelayLine(Declared):
         """Return the rates that will arrive in the next step. The cells must have advanced."""
         if "_queue" not in self.variables:
             return s.pre.output
-        age = s.steps(self.part.delay) - 2
+        age = self._lag(s) - 2
         return torch.where(age < 0, s.pre.output, self._queued(s, age))
 
     def only_where_arrived(self, s: State) -> None:
         s.only_where(s.arrived != 0)
         if self.differs:
             frame_of(s).skip_unless(s._in_flight > 0)
+
+    def _lag(self, s: State) -> Tensor:
+        delay = self.part.delay
+        return s.steps(delay.detach() if delay.requires_grad else delay)
 
     def _with_slope(self, s: State, signal: Tensor, aged: Callable[[Tensor], Tensor]) -> Tensor:
         """Give a delay the gradient that it would have if the signal were interpolated between steps."""
