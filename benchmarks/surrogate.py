@@ -1,68 +1,32 @@
-"""A 784-1000-10 LIF network over 100 steps, forward and backward, beside snnTorch and SpikingJelly.
+"""LIF networks, forward and backward, beside snnTorch, SpikingJelly and a loop in plain torch.
 
-python -m benchmarks.surrogate [--batch N ...]
+python -m benchmarks.surrogate [WORKLOAD ...] [--batch N ...]
 
-It needs ``pip install --no-deps snntorch spikingjelly loguru``. Each library runs in a process of its
-own, on one thread.
+For the peers, it needs ``pip install --no-deps snntorch spikingjelly loguru``. Each library runs in a
+process of its own, on one thread. They take turns, and the best of all turns counts.
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import itertools
 import multiprocessing
+import time
 import timeit
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-Model = Callable[[Tensor], Tensor]
+from benchmarks.peers import chains, recurrent
 
-
-def on_torchbio(first: nn.Linear, second: nn.Linear) -> Model:
-    import torchbio as bio
-    from torchbio.layers import LIF
-
-    hidden, output = (LIF(size, reset="subtract") for size in (1000, 10))
-    return bio.Unroll(nn.Sequential(first, hidden, second, output), engine="fused")
-
-
-def on_snntorch(first: nn.Linear, second: nn.Linear) -> Model:
-    import snntorch
-
-    hidden, output = snntorch.Leaky(beta=0.9), snntorch.Leaky(beta=0.9)
-
-    def run(x: Tensor) -> Tensor:
-        u, v, steps = hidden.reset_mem(), output.reset_mem(), []
-        for step in x:
-            spikes, u = hidden(first(step), u)
-            spikes, v = output(second(spikes), v)
-            steps.append(spikes)
-        return torch.stack(steps)
-
-    return run
-
-
-def on_spikingjelly(first: nn.Linear, second: nn.Linear) -> Model:
-    """In its multi-step mode, which also takes all steps in one matrix product."""
-    from spikingjelly.activation_based import neuron, surrogate
-
-    options = {"tau": 10.0, "decay_input": False, "v_reset": None, "detach_reset": True}
-    cells = [
-        neuron.LIFNode(**options, surrogate_function=surrogate.ATan(), step_mode="m") for _ in "ab"
-    ]
-    chain = nn.Sequential(first, cells[0], second, cells[1])
-
-    def run(x: Tensor) -> Tensor:
-        for cell in cells:
-            cell.reset()
-        return chain(x)
-
-    return run
-
-
-LIBRARIES = {"torchbio": on_torchbio, "snnTorch": on_snntorch, "SpikingJelly": on_spikingjelly}
+# What makes the layers and the input, the libraries, and the usual batch sizes.
+WORKLOADS = {
+    "feedforward": (chains.feedforward, chains.LIBRARIES, (1, 128)),
+    "recurrent": (recurrent.workload, recurrent.LIBRARIES, (1, 32)),
+    "convolutional": (chains.convolutional, chains.LIBRARIES, (32,)),
+}
 
 
 def peak_megabytes(run: Callable[[], object]) -> float:
@@ -74,41 +38,60 @@ def peak_megabytes(run: Callable[[], object]) -> float:
     return max(itertools.accumulate(sizes)) / 2**20
 
 
-def measure(library: str, batch: int) -> tuple[float, float, float]:
-    """The best time in seconds, the peak memory, and the output's activity."""
+def measure(library: str, batch: int, workload: str = "feedforward") -> tuple[float, ...]:
+    """The best processor time in seconds, the peak memory, the loss, and the first gradient's norm."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    linears = [nn.Linear(784, 1000, bias=False), nn.Linear(1000, 10, bias=False)]
-    for linear in linears:
-        nn.init.normal_(linear.weight, std=linear.in_features**-0.5)
-    x, labels = torch.empty(100, batch, 784).bernoulli_(0.1), torch.randint(10, (batch,))
-    model = LIBRARIES[library](*linears)
+    make, libraries, _ = WORKLOADS[workload]
+    layers, x, classes = make(batch)
+    labels = torch.randint(classes, (batch,))
+    model, weights = libraries[library](*layers)
 
     def run() -> float:
-        spikes = model(x)
-        nn.functional.cross_entropy(spikes.sum(0), labels).backward()
-        return spikes.mean().item()
+        loss = nn.functional.cross_entropy(model(x).mean(0), labels)
+        loss.backward()
+        return loss.item()
 
-    activity = run()  # Also loads and compiles what the library needs.
-    seconds = min(timeit.repeat(run, number=1, repeat=30 if batch < 16 else 5))
-    return seconds, peak_megabytes(run), activity
+    loss, norm = run(), weights[0].grad.norm().item()  # This also compiles what the library needs.
+    times = timeit.repeat(run, timer=time.process_time, number=1, repeat=30 if batch < 16 else 8)
+    return min(times), peak_megabytes(run), loss, norm
+
+
+def compare(workload: str, batch: int, turns: int) -> None:
+    absent = [
+        name for name in ("snnTorch", "SpikingJelly") if not importlib.util.find_spec(name.lower())
+    ]
+    results: dict[str, tuple[float, ...]] = {}
+    for library in [name for name in WORKLOADS[workload][1] if name not in absent] * turns:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            found = pool.apply(measure, (library, batch, workload))
+        results[library] = min(found, results.get(library, found))
+    peers = [seconds for name, (seconds, *_) in results.items() if not name.startswith("torchbio")]
+    print(
+        f"\n{workload}, batch {batch}"
+        + (f" ({' and '.join(absent)} not installed)" if absent else "")
+    )
+    print(
+        "library              |      ms | speed over the fastest peer | peak MB |    loss | gradient"
+    )
+    for library, (seconds, memory, loss, norm) in results.items():
+        ratio = f"{min(peers) / seconds:27.2f}" if peers else " " * 27
+        print(
+            f"{library:20} | {1000 * seconds:7.1f} | {ratio} | {memory:7.1f} | {loss:7.4f} | {norm:.4g}"
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--batch", type=int, nargs="+", default=[1, 128])
-    print(
-        "batch | library      | seconds | speed against the fastest peer |  peak MB | output spikes"
-    )
-    for batch in parser.parse_args().batch:
-        results = {}
-        for library in LIBRARIES:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                results[library] = pool.apply(measure, (library, batch))
-        fastest = min(result[0] for library, result in results.items() if library != "torchbio")
-        for library, (seconds, memory, activity) in results.items():
-            figures = f"{seconds:7.4f} | {fastest / seconds:30.2f} | {memory:8.1f} | {activity:.4f}"
-            print(f"{batch:5} | {library:12} | {figures}", flush=True)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    parser.add_argument("--batch", type=int, nargs="+")
+    parser.add_argument("--turns", type=int, default=2)
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(WORKLOADS):
+        parser.error(f"there is no workload {', '.join(sorted(unknown))}")
+    for workload in args.names or WORKLOADS:
+        for batch in args.batch or WORKLOADS[workload][2]:
+            compare(workload, batch, max(args.turns, 1))
 
 
 if __name__ == "__main__":
