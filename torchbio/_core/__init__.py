@@ -34,6 +34,7 @@ from .modes import (
     is_differentiated,
     is_exporting,
     is_hooked,
+    is_plain_call,
     is_traced,
     is_transformed,
     write_count,

@@ -221,9 +221,7 @@ class Component(Part):
         with torch.inference_mode(False):
             for part, name, per in upkeep.restarting:
                 if anew or part._buffers[name].requires_grad:
-                    part._buffers[name] = geometry.lay_out(
-                        part._at_rest(name).detach().clone(), per
-                    )
+                    part._buffers[name] = self._copy_of(part._at_rest(name), per)
                     part._exact.pop(name, None)
                 else:
                     part._initialise(name)
@@ -252,10 +250,14 @@ class Component(Part):
         with torch.inference_mode(False):
             for part, name, per in state or self._upkeep().restarting + self._upkeep().lasting:
                 if name in part._buffers:
-                    part._buffers[name] = self._geometry.lay_out(
-                        part._buffers[name].detach().clone(), per
-                    )
+                    part._buffers[name] = self._copy_of(part._buffers[name], per)
         self._geometry.in_graph = False
+
+    def _copy_of(self, state: Tensor, per: str | None) -> Tensor:
+        state = state.detach() if state.requires_grad else state
+        if per == "synapse":
+            return self._geometry.lay_out(state.clone(), per)
+        return state.clone(memory_format=torch.contiguous_format)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._recover()

@@ -118,6 +118,15 @@ class Steppable(Declared, ABC):
         """List every variable of its own and of its parts."""
         return self.part._members()
 
+    @property
+    def derives(self) -> bool:
+        """Whether ``parametrize`` or ``prune`` computes any of its variables before each call."""
+        return bool(self.part._upkeep().deriving)
+
+    def inspected(self) -> list[tuple[dict[str, Any], str]]:
+        """List where the constants stand whose values are looked at before each call."""
+        return [(part._home(name), name) for part, name in self.part._upkeep().inspected]
+
     def check_dt(self, dt: float, source: str) -> None:
         """Refuse a step that it cannot take. ``source`` says in the message where ``dt`` is from."""
         self.part._check_dt(dt, source)

@@ -96,6 +96,7 @@ class Geometry:
         severed: A reentrant checkpoint has left the state, which therefore lacks its gradient.
         traced: ``torch.export`` or ``torch.func`` has run it, and may have left stand-ins behind.
         displaced: Tensors were made contiguous for a tool, and need ``lay_out`` again.
+        stepper: While ``Unroll`` calls a module step by step, what may take a cell's step for it.
         upkeep: What must be looked after before each call, as of some revision.
     """
 
@@ -115,10 +116,11 @@ class Geometry:
     severed: bool = False
     traced: bool = False
     displaced: bool = False
+    stepper: Any = field(default=None, repr=False, compare=False)
     upkeep: Any = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "upkeep": None}
+        return {**vars(self), "upkeep": None, "stepper": None}
 
     @property
     def shapeless(self) -> bool:

@@ -136,7 +136,7 @@ def _is_carried(module: Any, name: str) -> bool:
     return variable is not None and variable.kind == "carried"
 
 
-def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
+def kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
     own = steppable(layer)
     modules = list(dict.fromkeys([*own.parts(), *layer.modules()]))
     looks = tuple(
@@ -174,7 +174,7 @@ def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
 
 def run_sequence(layer: Any, route: str, x: Tensor, wants_grad: bool) -> Tensor:
     """Advance a layer that has begun over ``[time, batch, *shape]``, and return its outputs."""
-    kernels = _kernels_for(layer, route, wants_grad)
+    kernels = kernels_for(layer, route, wants_grad)
     for member in kernels.members.values():
         member.check(x.device)
     # The clock moves on in place, while the backward pass may need it to draw the same noise.

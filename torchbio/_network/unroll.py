@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from .._core import (
-    Component,
     Part,
     Population,
     RowEnds,
@@ -24,10 +23,8 @@ from .._core import (
     declared,
     deriving_hooks,
     is_capturing,
-    is_exporting,
     is_traced,
     is_transformed,
-    lending,
     reset_state,
     steppable,
 )
@@ -37,29 +34,14 @@ from ..layers import Layer
 from ..layers._base import LayerSteps
 from ..synapses import Projection
 from . import chain
-from .batches import Lengths, combine, each, unstack
+from .batches import Lengths, combine, each
 from .network import Network
 from .recurrent import Recurrent
+from .stepwise import components_of, step_by_step
 
 # A long sequence goes through a chain in stretches of about this many values per layer. What is only
 # passed on then stays small, and the matrix products are still large.
 _STRETCH = 1 << 20
-
-
-def _components(links: list[nn.Module]) -> list[Component]:
-    return list(dict.fromkeys(c for link in links for c in components_in(link)))
-
-
-def _step_by_step(links: list[nn.Module], sequence: Any) -> Any:
-    # Any code but ours may keep a cell's state, or return it as its output.
-    plain = all(chain.is_known(link) or chain.is_network(link) for link in links)
-    outputs = []
-    with lending([] if plain and not chain.has_hooks(links) else _components(links)):
-        for x in unstack(sequence):
-            for link in links:
-                x = link(x)
-            outputs.append(each(torch.clone, x) if is_exporting() else x)
-    return combine(torch.stack, outputs)
 
 
 def _over_time_and_batch(norm: nn.Module, x: Tensor, lengths: Lengths | None) -> Tensor:
@@ -256,18 +238,18 @@ class Unroll(nn.Module):
         for end in lengths.ends:
             outputs.append(self._through(links, each(next, split)))  # type: ignore[arg-type]
             if end < lengths.ends[-1]:
-                kept.keep(_components(links), lengths.given == end, lengths.ends[-1] - end)
+                kept.keep(components_of(links), lengths.given == end, lengths.ends[-1] - end)
         kept.put_back()
         return combine(lambda ys: lengths.padded(lengths.blanked(torch.cat(ys))), outputs)
 
     def _through(self, links: list[nn.Module], sequence: Any) -> Any:
         """Run members of the chain over a sequence, one after another where that gives the same."""
         if is_traced() or chain.has_hooks(links):
-            return _step_by_step(links, sequence)
+            return self._step_by_step(links, sequence)
         if len(links) == 1 and chain.is_network(links[0]):
             return self._through_network(links[0], sequence)
         if self.engine == "torch" or chain.are_tied(links):
-            return _step_by_step(links, sequence)
+            return self._step_by_step(links, sequence)
         stretches = [sequence]
         known = (chain.is_known(link) or isinstance(link, Recurrent) for link in links)
         if isinstance(sequence, Tensor) and all(known):
@@ -282,6 +264,9 @@ class Unroll(nn.Module):
                 x = self._run(module, x)
             outputs.append(x)
         return outputs[0] if len(outputs) == 1 else combine(torch.cat, outputs)
+
+    def _step_by_step(self, links: list[nn.Module], sequence: Any) -> Any:
+        return step_by_step(links, sequence, fuses=self.engine != "torch" and not is_traced())
 
     def _through_network(self, network: Any, sequence: Any) -> Any:
         """Hand a network a whole sequence: a mapping by layer name, or a tensor for its input layer."""
@@ -299,7 +284,7 @@ class Unroll(nn.Module):
         if chain.is_network(module):
             return self._through_network(module, x)
         if not isinstance(x, Tensor):
-            return _step_by_step([module], x)
+            return self._step_by_step([module], x)
         if type(module) is nn.Linear and x.dim() > 1 and x.is_cpu and not deriving_hooks(module):
             from .._engine.cpu.sparse_linear import linear  # LLVM is loaded on first use.
 
@@ -320,7 +305,7 @@ class Unroll(nn.Module):
                     self._warned.add(str(error))
                     message = f"Running on the slower torch engine, because {error}."
                     warnings.warn(message, RuntimeWarning, stacklevel=6)
-        return _step_by_step([module], x)
+        return self._step_by_step([module], x)
 
     def _fused(self, cell: Population, x: Tensor) -> Tensor:
         from .._engine.sequences import run_sequence  # LLVM is loaded on first use.

@@ -296,6 +296,9 @@ class Layer(Lesionable):
         Returns:
             A copy of the layer's ``output``, with a batch dimension unless the input had none.
         """
+        if (stepper := self._geometry.stepper) is not None and x is not None and not inputs:
+            if (output := stepper(x)) is not None:
+                return output
         for name in inputs:
             check_choice(f"{self._label}: the input", name, ("ext", *self.targets))
         if self._geometry.shapeless:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import weakref
+from array import array
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from ..._core import (
     Advance,
@@ -149,21 +149,32 @@ class CpuBackend(Backend):
         call = printer.call(kernel.name, body)
         native = KERNEL(compile_kernel(call.source))
 
-        def run(steps: int, given: Mapping[str, Tensor | int]) -> None:
-            found: dict[str, Any] = {**given, "steps": steps}
-            words = []
-            for name, argument in call.arguments.items():
-                if isinstance(argument, Size):
-                    words.append(measure(argument, found))
-                    continue
-                dtype = DTYPES[argument.kind]
-                if isinstance(argument, Scratch):
-                    found[name] = torch.empty(
-                        measure(argument.count, found), dtype=dtype, device="cpu"
-                    )
-                assert found[name].is_contiguous() and found[name].dtype == dtype
-                words.append(found[name].data_ptr())
-            packed = np.array(words, np.int64)
-            native(packed.ctypes.data, 0, 1)
+        arguments = list(enumerate(call.arguments.items()))
+        sizes = [(n, x) for n, (_, x) in arguments if isinstance(x, Size)]
+        scratch = [(n, x) for n, (_, x) in arguments if isinstance(x, Scratch)]
+        arrays = [
+            (n, name, DTYPES[x.kind])
+            for n, (name, x) in arguments
+            if not isinstance(x, Size | Scratch)
+        ]
+
+        @functools.lru_cache(16)
+        def words_for(steps: int, batch: Any) -> array[int]:
+            words = array("q", bytes(8 * len(arguments)))
+            for place, size in sizes:
+                words[place] = measure(size, {"steps": steps, "batch": batch})
+            return words
+
+        def run(steps: int, given: Mapping[str, Any]) -> None:
+            words, alive = words_for(steps, given["batch"])[:], []
+            for place, name, dtype in arrays:
+                tensor = given[name]
+                assert tensor.is_contiguous() and tensor.dtype is dtype
+                words[place] = tensor.data_ptr()
+            for place, memory in scratch:
+                count = measure(memory.count, given)
+                alive.append(torch.empty(count, dtype=DTYPES[memory.kind], device="cpu"))
+                words[place] = alive[-1].data_ptr()
+            native(words.buffer_info()[0], 0, 1)
 
         return run

@@ -6,13 +6,12 @@ from ..graph.memory import Scratch
 from ..graph.values import Number
 from ..kernels.operations import Product
 from ..kernels.printing import indent
+from ..llvm.jit import has_wide_registers
 from .calls import Argument, Call
 from .handwritten import add_rows, lines_of, where_true
 
 _DEPTH = 256  # Rows of the right matrix that are used at a time, so that they stay in the cache.
-_LISTED = 16 * _DEPTH
-# Rows of the result that are summed together. The first number fills 12 registers of 256 bits.
-_TILES = {"f32": (6, 2, 1), "f64": (3, 1)}
+_LISTED = 32 * _DEPTH
 
 # Each thread takes some columns. What it does depends on the data alone, and so do the bits.
 _OPEN = """
@@ -48,33 +47,36 @@ def _sparse(product: Product) -> list[str]:
     return [outer, *indent([f"for top in range(0, {length}, {_LISTED}):", *indent(each)])]
 
 
-def _dense(product: Product) -> list[str]:
-    """Keep a tile of the result in registers, and pass a narrow copy of the right matrix by it."""
-    adds, kind = product.summed_over_batch, product.result.kind
-    element = "left[k * rows + m + {}]" if adds else "left[(m + {}) * inner + k]"
+def _strip(product: Product, vectors: int, heights: tuple[int, ...]) -> list[str]:
+    """Copy a narrow strip of the right matrix, and pass it by tiles of the result that stay in registers."""
+    kind, across = product.result.kind, range(vectors)
+    element = (
+        "left[k * rows + m + {}]" if product.summed_over_batch else "left[(m + {}) * inner + k]"
+    )
+    packed = [f"amount_of[j + ((k - top) * {16 * vectors} + {16 * v} - j0)]" for v in across]
+    pack = [f"{packed[v]} = weight_[j + (k * receivers + {16 * v})]" for v in across]
     tiles = ["m = 0"]
-    for count in _TILES[kind]:
-        places = [f"out[(m + {n}) * receivers + j]" for n in range(count)]
-        start = [f"sum{n} = lanes({kind}(0.0))" for n in range(count)]
-        terms = [f"sum{n} += {element.format(n)} * across" for n in range(count)]
-        inner = [
-            "for k in range(top, bottom):",
-            *indent(["across = strip[j + (k * 16 - j0)]", *terms]),
-        ]
-        stores = [f"{place} += sum{n}" for n, place in enumerate(places)]
-        tile = [*start, *inner, *stores, f"m += {count}"]
-        tiles += [f"while m + {count} <= rows:", *indent(tile)]
-    pack = [
-        "for k in range(top, bottom):",
-        "    strip[j + (k * 16 - j0)] = weight_[k * receivers + j]",
-    ]
-    columns = ["for j in simd(j0, min(j0 + 16, last)):"]
-    strips = [
-        f"bottom = min(top + {_DEPTH}, inner)",
-        "strip = amount_of + (0 - top * 16)",
-        "for j0 in range(first, last, 16):",
-        *indent([*columns, *indent(pack), *columns, *indent(tiles)]),
-    ]
+    for height in heights:
+        cells = [(n, v) for n in range(height) for v in across]
+        terms = [f"right{v} = {packed[v]}" for v in across]
+        terms += [f"sum{n}_{v} += {element.format(n)} * right{v}" for n, v in cells]
+        tile = [f"sum{n}_{v} = lanes({kind}(0.0))" for n, v in cells]
+        tile += ["for k in range(top, bottom):", *indent(terms)]
+        tile += [f"out[j + ((m + {n}) * receivers + {16 * v})] += sum{n}_{v}" for n, v in cells]
+        tiles += [f"while m + {height} <= rows:", *indent([*tile, f"m += {height}"])]
+    columns = "for j in simd(j0, min(j0 + 16, last)):"
+    packing = [columns, *indent(["for k in range(top, bottom):", *indent(pack)])]
+    return [*packing, columns, *indent(tiles), f"j0 += {16 * vectors}"]
+
+
+def _dense(product: Product) -> list[str]:
+    # The sums of the largest tile fill half of 32 wide registers, or 12 of 16 narrower ones.
+    single, wide = product.result.kind == "f32", has_wide_registers()
+    heights = (8, 4, 1) if wide else (6, 2, 1) if single else (3, 1)
+    strips = [f"bottom = min(top + {_DEPTH}, inner)", "j0 = first"]
+    if single and wide:
+        strips += ["while j0 + 32 <= last:", *indent(_strip(product, 2, heights))]
+    strips += ["while j0 < last:", *indent(_strip(product, 1, heights))]
     return [f"for top in range(0, inner, {_DEPTH}):", *indent(strips)]
 
 

@@ -26,10 +26,10 @@ def _for_graph(member: Member) -> Tensor:
     return wiring(member.module).layout.weight_for_graph() if is_weight else member.tensor()
 
 
-def _is_plain(tensor: Tensor) -> bool:
+def is_plain(tensor: Tensor | None) -> bool:
     """Tell whether a gradient has memory of its own, which under ``vmap`` it has not."""
     try:
-        return tensor.data_ptr() >= 0
+        return tensor is None or tensor.data_ptr() >= 0
     except RuntimeError:
         return False
 
@@ -219,7 +219,7 @@ class _Node(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         stretch, kept = ctx.stretch, ctx.saved_tensors
         given = {key: grad for key, grad in zip(ctx.keys, grads, strict=True) if grad is not None}
-        if not torch.is_grad_enabled() and all(map(_is_plain, given.values())):
+        if not torch.is_grad_enabled() and all(map(is_plain, given.values())):
             try:
                 with stretch.standing.as_it_was(stretch.start):
                     return None, None, *stretch.backward(kept, given)

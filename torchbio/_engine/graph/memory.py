@@ -39,6 +39,8 @@ class Workspace:
 class Member(Memory):
     """A buffer or parameter of a module."""
 
+    strides: tuple[Any, Any] = (None, None)  # The latest shape, and how a tensor of it lies.
+
     def __init__(self, module: nn.Module, name: str) -> None:
         self.module, self.name, self.key = module, name, (id(module), name)
         self.home: dict[str, Any] = (
@@ -86,8 +88,10 @@ class Member(Memory):
         shape, lead = self.tensor().shape, flat.shape[:-1]
         if not (self.owner and self.variable and self.variable.per == "synapse" and len(shape) > 1):
             return flat.view(lead + shape)
-        laid = self.owner.geometry.lay_out(torch.empty(shape, device="meta"), "synapse")
-        return flat.as_strided(lead + shape, flat.stride()[:-1] + laid.stride())
+        if self.strides[0] != shape:
+            laid = self.owner.geometry.lay_out(torch.empty(shape, device="meta"), "synapse")
+            self.strides = shape, laid.stride()
+        return flat.as_strided(lead + shape, flat.stride()[:-1] + self.strides[1])
 
     def flat(self, values: Tensor) -> Tensor:
         """Undo ``shaped`` for one tensor."""

@@ -105,6 +105,12 @@ _lock = threading.Lock()
 _jit = functools.cache(_Jit)
 
 
+def has_wide_registers() -> bool:
+    """Tell whether the processor has 32 registers of 512 bits."""
+    with _lock, _loading():
+        return bool(_jit().masks_stores)
+
+
 @functools.cache
 def compile_kernel(source: str) -> int:
     """Return the address of a kernel's machine code, or raise ``Unfusable`` if it cannot be loaded."""
