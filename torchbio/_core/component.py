@@ -346,7 +346,7 @@ def components_in(module: nn.Module) -> list[Component]:
         if (each := waiting.pop()) is None or each in seen:
             continue
         seen.add(each)
-        component = each if isinstance(each, Component) else each.__dict__.get("_own_host")
+        component: Any = each if isinstance(each, Component) else each.__dict__.get("_own_host")
         if component is not None and component._geometry is not None:
             found[component] = None
         if component is not each or component._geometry is None or component._upkeep().nested:

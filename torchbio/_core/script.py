@@ -37,8 +37,8 @@ class RowCursor:
         try:
             yield
         finally:
-            for cursor, *kept in before:
-                cursor.rows, cursor.position, cursor.pieces = kept
+            for cursor, tensor, position, pieces in before:
+                cursor.rows, cursor.position, cursor.pieces = tensor, position, pieces
 
     def ahead(self, count: int) -> Tensor:
         """Return the rows that so many further steps will read."""

@@ -12,10 +12,12 @@ from tests.catalogue import CASES
 from tests.emulation import emulated_gpu
 from tests.emulation.rig import skip_unless_available
 from tests.engine.test_generated_code import FORMULAS, REDUCTIONS, Formula
+from tests.gradients import assert_same_gradients, through_case
 from tests.layers.leabra import test_reference as leabra_reference
 from tests.network.test_unroll import cells, gradients, trainable
 from torchbio import Network
 from torchbio._engine import trust
+from torchbio._engine.cuda import backend, propagation
 from validation import spiking as spiking_reference
 from validation._replay_spiking import deviations
 from validation.replay import replay
@@ -33,6 +35,22 @@ def test_the_catalogue(name, gpu, plan):
         case.run(found, batch)
         case.run(expected, batch)
         assert_agree(state(found), state(expected))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_backward_pass_of_the_catalogue(name, gpu):
+    found = through_case(CASES[name], "fused", 3, gpu.device)
+    assert_same_gradients(found, through_case(CASES[name], "torch", 3))
+
+
+@pytest.mark.parametrize("name", ["convolutions_of_spikes_and_rates", "adaptive_cells"])
+def test_the_backward_pass_of_a_large_network_with_recomputing(name, gpu, monkeypatch):
+    monkeypatch.setattr(backend, "_SMALL_UNITS", 0)
+    monkeypatch.setattr(propagation, "_PRODUCT_ROWS", 1)
+    monkeypatch.setattr(propagation, "_PRODUCT_WEIGHTS", 1)
+    found = through_case(CASES[name], "fused", 3, gpu.device, recompute=4)
+    assert_same_gradients(found, through_case(CASES[name], "torch", 3))
+    assert any("addmm" in name for name in gpu.counts.operations)
 
 
 @pytest.mark.parametrize(("name", "key"), list(cells()))
