@@ -56,5 +56,8 @@ def through_case(case, engine, batch, device="cpu", **options):
 
 
 def assert_same_gradients(found, expected):
-    assert any(gradient.any() for gradient in expected[2].values())
+    only_steps = any(
+        "nodes" in name for name in expected[2]
+    )  # The developing network has no slope.
+    assert only_steps or any(gradient.any() for gradient in expected[2].values())
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-8, check_device=False)

@@ -349,7 +349,7 @@ def components_in(module: nn.Module) -> list[Component]:
         component: Any = each if isinstance(each, Component) else each.__dict__.get("_own_host")
         if component is not None and component._geometry is not None:
             found[component] = None
-        if component is not each or component._geometry is None or component._upkeep().nested:
+        if not isinstance(each, Component) or each._geometry is None or each._upkeep().nested:
             waiting += reversed(each._modules.values())  # type: ignore[arg-type]
     return list(found)
 

@@ -14,7 +14,7 @@ _OF_GEOMETRY = ("batch", "shapes", "views", "sparse", "in_graph")
 
 
 class Standing:
-    """Where modules keep their tensors, with what gives those their shapes. It can be noted and put back."""
+    """The tensors that modules have, and what gives those their shapes. It can be noted and put back."""
 
     def __init__(self, components: Sequence[Component], modules: Sequence[nn.Module]) -> None:
         geometries = [vars(component._geometry) for component in components]
@@ -26,7 +26,8 @@ class Standing:
         ]
         self.tables += [geometry[name] for geometry in geometries for name in ("shapes", "views")]
         self.fields = [(each, name) for each in geometries for name in _OF_GEOMETRY if name in each]
-        self.fields += [(vars(each), "_cache") for each in components if "_cache" in vars(each)]
+        derived = ((vars(each), name) for each in components for name in ("_cache", "_names"))
+        self.fields += [(home, name) for home, name in derived if name in home]
         self.fields += [(vars(module), "training") for module in modules]
 
     def note(self) -> Any:

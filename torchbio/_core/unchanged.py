@@ -52,7 +52,7 @@ class Unchanged:
         inspected = [part._tensor(name) for upkeep in upkeeps for part, name in upkeep.inspected]
         self.large = [tensor for tensor in inspected if tensor.nbytes > _MOST_BYTES]
         small = (tensor for tensor in inspected if 0 < tensor.nbytes <= _MOST_BYTES)
-        self.values = [memoryview(tensor.detach().numpy()) for tensor in small]
+        self.values = [tensor.detach().numpy().data for tensor in small]
         self.seen = self.look()
         steady = all(flags[2] and not any(flags[3:]) for flags in self.seen[0])
         self.can_hold = steady and not any(upkeep.deriving for upkeep in upkeeps)

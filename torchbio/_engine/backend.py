@@ -30,6 +30,10 @@ class Executable(ABC):
         """Find the tensors, and follow those that were replaced since the last run."""
 
     @abstractmethod
+    def unbind(self) -> None:
+        """Make ``bind`` measure all sizes again, as those of tensors that it does not use may have changed."""
+
+    @abstractmethod
     def launch(self, passes: int, control: Control) -> None:
         """Run the script so many times, in place on the modules' tensors.
 

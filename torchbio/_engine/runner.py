@@ -124,7 +124,7 @@ class Runner:
 
     def unannounced(self) -> Any:
         """Return the part of the structure that can change without a new revision."""
-        return list(map(_TRAINING, self.modules)), self.others and list(map(settings, self.others))
+        return list(map(_TRAINING, self.modules)), [settings(module) for module in self.others]
 
     def settings(self) -> list[Hashable]:
         return [settings(module) for module in self.modules]

@@ -46,7 +46,8 @@ class SingleSteps:
         self.inspected, self.modules = self.own.inspected(), list(layer.modules())
         if self.own.derives:
             raise Unfusable("a constant that is computed anew for each call")
-        self.seen = self.look(like)
+        self.standing = Standing([layer], self.modules)
+        self.seen, self.start = self.look(like), self.standing.note()
 
     def look(self, x: Tensor) -> Any:
         geometry = self.own.geometry
@@ -80,15 +81,10 @@ class SingleSteps:
         differentiable: bool,
     ) -> list[Any]:
         """Take the step again on the torch engine, whose backward pass can itself be differentiated."""
-        standing, context, step_values = (
-            Standing([self.layer], self.modules),
-            Context(),
-            StepValues(True),
-        )
+        context, step_values = Context(), StepValues(True)
         x, named = x.clone(), {name: tensor.clone() for name, tensor in before.items()}
         copies = [x, *(named[name] for name, _ in self.trained)]
-        with standing.as_it_was(standing.note()):
-            self.own.geometry.batch = self.batch
+        with self.standing.as_it_was(self.start):
             self.layer._buffers["_tick"] = self.own.tensor("_tick").clone()
             for home, key, tensor in zip(self.homes, self.keys, named.values(), strict=True):
                 home[key] = tensor
@@ -116,7 +112,7 @@ class SingleSteps:
 
 class _Step(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, steps: SingleSteps, x: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, steps: SingleSteps, x: Tensor, *trained: Tensor) -> tuple[Tensor, ...]:
         tensors = map(dict.__getitem__, steps.homes, steps.keys)
         ctx.steps, ctx.x, ctx.before = steps, x, dict(zip(steps.names, tensors, strict=True))
         given = x.contiguous()

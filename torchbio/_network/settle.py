@@ -85,7 +85,8 @@ class Settle(nn.Module):
         """Return what runs before the horizon, and what within it."""
         pieces = order.trial(self.net, self._phases, {self.input: cursor}, learn=False)
         scales = Block(order.scales(self.net, observe=True))
-        before, within = [scales, *(p for p in pieces[:-1] if isinstance(p, Block))], []
+        before = [scales, *(piece for piece in pieces[:-1] if isinstance(piece, Block))]
+        within: list[Block] = []
         left = math.inf if self.horizon is None else round(self.horizon / self.net.dt)
         while before and left:
             block = before.pop()

@@ -50,7 +50,7 @@ class Shortcut:
         self.results = [(name, tensor.detach().numpy()) for name, tensor in results.items()]
         for name, (key, value) in given.items():
             rows = mounted[driver.cursor("input", name)] = driver.model.new_empty(1, *value.shape)
-            few = memoryview(rows.view(-1).numpy()) if rows.numel() <= _FEW else None
+            few = rows.view(-1).numpy().data if rows.numel() <= _FEW else None
             self.inputs.append((key, tuple(value.shape), rows[0], few))
         for name, tensor in results.items() if answers else ():
             mounted[driver.cursor("answer", name)] = tensor[None]

@@ -21,9 +21,7 @@ class CpuWorkspace(Workspace):
         self.headers: dict[RowCursor, np.ndarray] = {}
         # Barrier counters and the request to halt, on cache lines of their own.
         self.shared = np.zeros(32, np.int64)
-        self.words = memoryview(
-            self.shared
-        )  # Through this, one of them is set several times faster.
+        self.words = self.shared.data  # Through this, one of them is set several times faster.
 
     def header(self, cursor: RowCursor) -> np.ndarray:
         """A cursor as kernels see it: address of the current row, row bytes, position, last row."""

@@ -7,6 +7,7 @@ from operator import attrgetter
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
@@ -84,9 +85,7 @@ class CpuExecutable(Executable):
         changed = {m.key: m for m in (*self.entry.written, *self.main.written)}.values()
         self.changes = [m.home for m in changed], [m.name for m in changed]
         self.geometries = [declared(component).geometry for component in components]
-        self.headers = [
-            (cursor, memoryview(workspace.header(cursor))) for cursor in self.main.cursors
-        ]
+        self.headers = [(cursor, workspace.header(cursor).data) for cursor in self.main.cursors]
         self.bound: Any = None
         self.follower: Follower
         self.pace = Pace(self.main.barriers / max(self.main.length, 1))
@@ -117,6 +116,9 @@ class CpuExecutable(Executable):
             self.is_brief = False
         self.bound = found
 
+    def unbind(self) -> None:
+        self.bound = None
+
     def launch(self, passes: int, control: Control) -> None:
         self.place_cursors()
         self.make_room()
@@ -141,7 +143,7 @@ class CpuExecutable(Executable):
         usual = super().repeater(rows)
         with RowCursor.mounting(rows):
             self.place_cursors()
-        starts = [(header, memoryview(header.obj.copy())) for _, header in self.headers]
+        starts = [(header, np.array(header).data) for _, header in self.headers]
         # No graph is at work, so autograd can hold only what users can name.
         changes = [home[name] for home, name in zip(*self.changes, strict=True) if name[0] != "_"]
         entry, closing = (p.run_once if p.length else None for p in (self.entry, self.exit))

@@ -43,7 +43,7 @@ class FiniteCheck:
             program([m for m in state if m not in large]),
             program(large),
         )
-        self.flag = memoryview(self.failed.resolve(workspace).numpy())
+        self.flag = self.failed.resolve(workspace).numpy().data
         self.debt = 0.0  # The seconds of running after which the large variables are due.
 
     def look(self, seconds: float) -> None:

@@ -72,7 +72,7 @@ class Program:
         tables = (self.table, self.blocks, self.progress, workspace.shared)
         self.header = np.array([t.ctypes.data for t in tables] + [len(bounds), 0, 0], np.int64)
         self.address = self.header.ctypes.data
-        self.views = memoryview(self.progress), memoryview(self.header)  # These are faster to set.
+        self.views = self.progress.data, self.header.data  # These are faster to set.
         self.drive = KERNEL(compile_kernel(DRIVER))
         arguments = list(flatten([a for call in self.calls for a in call.arguments.values()]))
         self.members = {a.key: a for a in arguments if isinstance(a, Member)}

@@ -57,6 +57,9 @@ class CudaExecutable(Executable):
         if len(self.programs) > (1 if self.turns else _KEPT):
             del self.programs[next(iter(self.programs))]
 
+    def unbind(self) -> None:
+        self.programs.clear()
+
     def launch(self, passes: int, control: Control) -> None:
         control.done = 0 if self.program.length else passes
         self.before_run = math.inf

@@ -98,7 +98,8 @@ class TorchRun:
         casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         if casting:
             return step
-        moving = [t for o in rest if isinstance(o, Advance) for t in o.cursors if len(t.rows) > 1]
+        advanced = (cursor for o in rest if isinstance(o, Advance) for cursor in o.cursors)
+        moving = [cursor for cursor in advanced if cursor.rows is not None and len(cursor.rows) > 1]
         return [ReplayedStep(step, runner.modules, moving, runner.settings)]
 
     def run(self, step_values: StepValues, control: Control) -> None:

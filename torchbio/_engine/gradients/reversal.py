@@ -110,7 +110,9 @@ class Reversal:
                 additions.append(Write(inbox, index, load.domain, gradient, True, *offset))
                 continue
             home = self.gradient_of(load.source)
-            earlier = stores[home].value if home in stores else self.load(home, index, load.domain)
+            earlier: Any = (
+                stores[home].value if home in stores else self.load(home, index, load.domain)
+            )
             total = gradient if earlier is zero else earlier + gradient
             stores[home] = Write(home, index, load.domain, total)
         return [first, [*stores.values(), *additions]]

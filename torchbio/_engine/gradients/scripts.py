@@ -38,6 +38,7 @@ class Backward:
         members: The tensors among that.
         transposed: The weights that it multiplies by, and needs receiver by receiver.
         masked: The weights whose gradient it leaves unmasked.
+        sizes: The derivative's, as they were when it last ran.
     """
 
     script: Script
@@ -46,6 +47,7 @@ class Backward:
     members: list[Member]
     transposed: list[Member]
     masked: list[Member]
+    sizes: Any = None
 
 
 class Derivative:
@@ -80,6 +82,7 @@ class Derivative:
         self.blocks = [block for block in script.blocks if block.operations and block.repeats]
         operations = [operation for block in self.blocks for operation in block.operations]
         self.halts = [o for o in operations if isinstance(o, core.HaltAtSpike)]
+        self.geometries = [steppable(component).geometry for component in components]
         self.device = steppable(components[0]).model.device
         declared = (pair for component in components for pair in steppable(component).members())
         self.state = [Member(part, v.name) for part, v in declared if v.kind != "constant"]
@@ -110,7 +113,7 @@ class Derivative:
             sections.append(known[key])
         return sections
 
-    def identity(self, operation: Operation) -> Hashable:
+    def identity(self, operation: Operation) -> Any:
         match operation:
             case MethodCall():
                 return type(operation), self.tracing.trace(operation)
@@ -151,6 +154,7 @@ class Derivative:
         self.sources = [m for m in self.members if m.key in wanting]
         self.finals = [m for m in self.changed if m.key in active and m.is_carried]
         self.unchanged = [m for m in self.members if m.key not in ledger.changing]
+        self.rings = [m for m in self.members if m.variable and m.variable.depth is not None]
         self.parameters = [m for m in self.members if m.is_parameter]
 
     def write_forward(self) -> None:
@@ -170,6 +174,11 @@ class Derivative:
     def script_of(self, operations: dict[Section, list[Operation]]) -> Script:
         pairs = zip(self.sections, self.blocks, strict=True)
         return Script([Block(operations[section], block.repeats) for section, block in pairs])
+
+    def sizes(self) -> Any:
+        """Return what may change between runs without a new structure: lengths of rings, and synapses."""
+        indices = [getattr(geometry, "sparse", None) for geometry in self.geometries]
+        return [member.tensor().shape for member in self.rings], list(map(id, indices)), indices
 
     def backward(self, roots: frozenset[Hashable]) -> Backward:
         """Return the pass for gradients of just these results. It leaves out what they do not need."""

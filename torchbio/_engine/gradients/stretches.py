@@ -117,6 +117,12 @@ class Stretch:
             {each.backward.cursor: inputs[c][: self.passes] for c, each in ledger.inputs.items()}
         )
         backward = derivative.backward(frozenset(grads))
+        sizes, backward.sizes = backward.sizes, derivative.sizes()
+        for script in (
+            (backward.script, backward.closing) if sizes and sizes[:2] != backward.sizes[:2] else ()
+        ):
+            if script is not None and isinstance(script.compiled, Executable):
+                script.compiled.unbind()
         found: dict[Hashable, Tensor] = {}
         for member in backward.members:
             found[member.key] = gradient = member.shaped(ledger.renew("gradient", member))
@@ -135,7 +141,7 @@ class Stretch:
         if backward.closing is not None:
             _launch(self.fuse(backward.closing), 1, _unwatched(), {})
         for member in (m for m in backward.masked if m.key in found):
-            found[member.key] *= member.module._buffers["mask"]
+            found[member.key] *= member.module.get_buffer("mask")
         return [
             found.get(key) for key in (*(m.key for m in derivative.sources), *derivative.inputs)
         ]

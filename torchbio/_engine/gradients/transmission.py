@@ -39,7 +39,8 @@ class MatrixReversal(Reversal):
         projection, space = operation.projection, trace.space
         self.weight = Member(projection, "weight")
         trace.send(_signal(trace), None)
-        ((_, amount),), domain = trace.sends, space.domain("pre", True)
+        amount: Any = trace.sends[0][1]
+        domain = space.domain("pre", True)
         amounts = space.scratch("amounts", trace.kind, domain)
         self.amounts = Write(amounts, space.index(domain), domain, amount)
         super().__init__(operation, trace, [self.amounts], [], ledger)
