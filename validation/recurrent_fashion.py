@@ -13,25 +13,24 @@ from torchbio.layers import AdaptiveLIF
 from . import _fashion
 from ._report import Report
 
-CELLS, ANSWERING = 256, 4
+CELLS = 256
 
 
 class RowReader(nn.Module):
-    """Each row is the input of one step. The answer is read from the spikes of a few steps after the last."""
+    """Each row is the input of one step. The answer is read from the cells' mean rates."""
 
     def __init__(self) -> None:
         super().__init__()
-        cells = bio.Recurrent(AdaptiveLIF(CELLS, tau=5.0, tau_a=30.0))
+        cells = bio.Recurrent(AdaptiveLIF(CELLS, tau=5.0, tau_a=30.0, beta=0.2))
         self.cells = bio.Unroll(nn.Sequential(nn.Linear(28, CELLS), cells), batch_first=True)
         self.read = nn.Linear(CELLS, 10)
 
     def forward(self, images: Tensor) -> Tensor:
-        rows = nn.functional.pad(images[:, 0], (0, 0, 0, ANSWERING))
-        return self.read(self.cells(rows)[:, -ANSWERING:].mean(1))
+        return self.read(8 * self.cells(4 * (images[:, 0] - 0.3)).mean(1))
 
 
 def main() -> None:
-    options = _fashion.arguments(__doc__, epochs=8).parse_args()
+    options = _fashion.arguments(__doc__, epochs=6).parse_args()
     training, scored, name = _fashion.load(options)
     report = Report()
     for seed in range(options.seeds):

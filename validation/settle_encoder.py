@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torchbio as bio
-from torchbio.layers import ExpectedActivity, LeabraLayer
+from torchbio.layers import ExpectedActivity, LeabraLayer, NoisyXX1
 
 from ._report import Report, parser
 
@@ -21,7 +21,8 @@ def through_leabra(seed: int, horizon: float | None) -> nn.Module:
     net = bio.Network(seed=seed)
     net.add("input", LeabraLayer(64, role="input", expected=ExpectedActivity(0.3)))
     net.add("hidden", LeabraLayer(100))
-    net.add("output", LeabraLayer(10))
+    # With the usual sharp corner, a unit that is silent for all patterns never gets a gradient.
+    net.add("output", LeabraLayer(10, activation=NoisyXX1(20.0, noise=0.05)))
     net.connect("input", "hidden")
     net.connect("hidden", "output")
     net.connect("output", "hidden", rel=0.2)
@@ -31,7 +32,7 @@ def through_leabra(seed: int, horizon: float | None) -> nn.Module:
 
 
 def accuracy(model: nn.Module, training: Split, held_out: Split) -> float:
-    optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 0.02)
+    optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
     for _ in range(UPDATES):
         rows = torch.randint(len(training[0]), (BATCH,))
@@ -47,30 +48,18 @@ def main() -> None:
     arguments = parser(__doc__, seeds=10)
     arguments.add_argument("--first", type=int, default=1, help="the first seed; default: 1")
     options, report, digits = arguments.parse_args(), Report(), bio.io.load_digits()
+    images, labels = digits["input"].flatten(1), digits["output"]
     for seed in range(options.first, options.first + options.seeds):
-        torch.manual_seed(seed)
-        order = torch.randperm(len(digits["output"]))
-        splits = [
-            (digits["input"][rows].flatten(1), digits["output"][rows])
-            for rows in (order[HELD_OUT:], order[:HELD_OUT])
-        ]
-        makers = (
-            lambda s=seed: through_leabra(s, 15.0),
-            lambda s=seed: through_leabra(s, None),
-            lambda: nn.Linear(64, 10),
-        )
-        recent, whole, plain = (
-            (torch.manual_seed(seed), accuracy(make(), *splits))[1] for make in makers
-        )
-        report.check(
-            f"seed {seed}: held-out accuracy in %, horizon 15 ms",
-            recent,
-            "85 or more",
-            recent >= 85,
-        )
-        report.note(
-            "  through all of the settling; logistic regression", f"{whole:.1f}; {plain:.1f}"
-        )
+        order = torch.randperm(len(labels), generator=torch.manual_seed(seed))
+        splits = [(images[rows], labels[rows]) for rows in (order[HELD_OUT:], order[:HELD_OUT])]
+        scores = []
+        for horizon in (15.0, None):
+            torch.manual_seed(seed)
+            scores.append(accuracy(through_leabra(seed, horizon), *splits))
+        recent, whole = scores
+        report.check(f"seed {seed}: held-out accuracy in %", recent, "85 or more", recent >= 85)
+        report.note("  without a horizon", whole)
+        report.note("  logistic regression", accuracy(nn.Linear(64, 10), *splits))
     report.exit()
 
 
