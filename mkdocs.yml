@@ -42,6 +42,7 @@ nav:
       - networks.md
       - training.md
       - pytorch.md
+      - gradients.md
       - convolutions.md
       - engines.md
       - gpu.md

@@ -137,7 +137,7 @@ def on_spikingjelly(feed: nn.Linear, back: nn.Linear, read: nn.Linear) -> Made:
 
 
 def workload(batch: int) -> tuple[list[nn.Module], Tensor, int]:
-    """The layers, the input and the number of classes. About 4% of the cells fire in a step."""
+    """The layers, the input and the number of classes."""
     linears = [nn.Linear(*sizes, bias=False) for sizes in ((700, 256), (256, 256), (256, 20))]
     nn.init.normal_(linears[0].weight, 0.002, 700**-0.5)
     return list(linears), torch.empty(100, batch, 700).bernoulli_(0.05), 20

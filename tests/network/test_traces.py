@@ -74,3 +74,14 @@ def test_a_trace_with_a_gradient_still_goes_to_numpy_and_to_files():
         copy.copy(record)["v"],
     ):
         assert type(plain) is torch.Tensor and not plain.requires_grad and torch.equal(plain, trace)
+
+
+def test_a_trace_mixes_with_other_kinds_of_tensor_and_gives_plain_gradients():
+    class Other(torch.Tensor):
+        pass
+
+    net, cells = network("auto")
+    record = net.record(cells, "v")
+    net.run(5.0)
+    assert type(record["v"] * torch.ones(4).as_subclass(Other)) is Other
+    assert {type(x) for x in slope(record["v"], cells)} == {torch.Tensor}

@@ -87,10 +87,14 @@ def _convolution(net: Network, device: torch.device) -> Outcome:
 
 
 def _gradients(net: Network, device: torch.device) -> Outcome:
-    cell, like = LIF(8, tau=nn.Parameter(torch.tensor(5.0))), net.add("like", LIF(1)).v
-    model = Unroll(nn.Sequential(nn.Linear(6, 8), cell), engine=net.engine).to(device, like.dtype)
-    output = model(2 * torch.rand(10, 3, 6).to(device, like.dtype))
-    return [output, *torch.autograd.grad(output.sum(), [*model.parameters()])], model.engine_used
+    """A recurrent network feeds a lone cell, since the two have backward passes of their own."""
+    cells = net.add("cells", LIF(8, tau=nn.Parameter(torch.tensor(5.0))))
+    net.connect(cells, cells, weight=Uniform(-0.3, 0.3)).requires_grad_()
+    head = Unroll(LIF(8, threshold=0.5), engine=net.engine).to(device, cells.v.dtype)
+    x = torch.rand(10, 3, 8).to(device, cells.v.dtype)
+    output = head(Unroll(net.to(device))({"cells": x})["cells"])
+    gradients = torch.autograd.grad(output.mean(), [*net.parameters()])
+    return [output, *gradients], net.engine_used
 
 
 _COMPARISONS: dict[str, Callable[[Network, torch.device], Outcome]] = {

@@ -6,10 +6,27 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+
+def _has_gradient(value: Any) -> bool:
+    return type(value) is Tensor and value.requires_grad
 
 
 class Trace(Tensor):
     """Recorded values with a gradient. To NumPy, plots, copies and files they are plain values."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Results with a gradient are traces too, unless another kind of tensor claims them."""
+        if set(types) - {cls, Tensor}:
+            args, kwargs = tree_map_only(cls, lambda x: x.as_subclass(Tensor), (args, kwargs or {}))
+            return func(*args, **kwargs)
+        with torch._C.DisableTorchFunctionSubclass():
+            result = func(*args, **(kwargs or {}))
+            if func in torch.overrides.get_default_nowrap_functions():
+                return result
+            return tree_map_only(_has_gradient, lambda x: x.as_subclass(cls), result)
 
     def _plain(self) -> Tensor:
         return self.detach().as_subclass(Tensor)

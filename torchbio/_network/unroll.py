@@ -55,7 +55,7 @@ def _over_time_and_batch(norm: nn.Module, x: Tensor, lengths: Lengths | None) ->
 class Unroll(nn.Module):
     """Maps ``[time, batch, ...]`` to ``[time, batch, ...]`` by calling a module once per step.
 
-    Gradients flow back through all steps. The fused engine takes a cell, or an
+    Gradients flow back through all steps. The fused engine takes a cell, a ``Network``, or an
     ``nn.Sequential`` module by module: linear, convolution, pooling and activation modules run over
     many steps at once, each cell runs in one generated loop forward and one backward, and any other
     module is called step by step. So is the whole chain if it has hooks, or if its members refer to
@@ -66,7 +66,7 @@ class Unroll(nn.Module):
         dt: The step in ms, for all the cells in it.
         reset: Start each sequence from rest. With False the state carries on from the call before;
             cut the graph between calls with ``detach_state``.
-        engine: ``"auto"``; ``"torch"``, which also gives second derivatives; or ``"fused"``, which
+        engine: ``"auto"``; ``"torch"``, which gives a lone cell second derivatives; or ``"fused"``, which
             raises where a cell cannot be fused.
         batch_first: Take and give ``[batch, time, ...]``.
         norm_over_time: Each batch norm in an ``nn.Sequential`` takes its statistics over all steps
