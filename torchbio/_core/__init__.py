@@ -11,11 +11,13 @@ from .component import (
     check_restart,
     components_in,
     detach_state,
+    holding,
     rebinds_state,
     usual_batch,
 )
 from .construction import optional_part, overrides
 from .frame import NEUTRAL, SYNAPSE_GROUPS, Frame
+from .guard import Guard, Holding, guarded
 from .inputs import as_rows, check_input_finite
 from .interfaces import (
     Declared,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._numerics.random import new_seed
+from .guard import Holding
 from .interfaces import Steppable
 from .modes import is_capturing, is_differentiated, is_exporting, is_traced, is_transformed
 from .part import Part
@@ -354,9 +356,18 @@ def components_in(module: nn.Module) -> list[Component]:
     return list(found)
 
 
+def holding(
+    components: Sequence[Component], between_steps: str = ""
+) -> AbstractContextManager[None]:
+    """Keep other threads from some components. What ``torch.compile`` makes uses no raw addresses."""
+    return nullcontext() if torch.compiler.is_compiling() else Holding(components, between_steps)
+
+
 def detach_state(module: nn.Module) -> None:
     """Cut the state of every part in a module from the autograd graph, and keep its values."""
-    for component in components_in(module):
-        component._recover()
-        component._detach()
-        component._geometry.severed = False
+    components = components_in(module)
+    with holding(components):
+        for component in components:
+            component._recover()
+            component._detach()
+            component._geometry.severed = False

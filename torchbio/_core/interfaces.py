@@ -13,6 +13,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .guard import Guard
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
 from .state import State
@@ -136,8 +137,9 @@ class Steppable(Declared, ABC):
         if dt != self.part._chosen_dt or isinstance(dt, bool):
             self.part._take_dt(dt, source)
 
-    def join(self, name: str, dt: float, steps_taken: int | None) -> None:
-        """Take a name and a step from a network, and its clock too if it is already running."""
+    def join(self, name: str, dt: float, steps_taken: int | None, guard: Guard) -> None:
+        """Take a name, a step and a guard from a network, and its clock too if it is running."""
+        self.geometry.guard = guard
         self.part._key = self.geometry.label = name
         if steps_taken is not None:
             self.tensor("_origin").copy_(self.tensor("_tick") - steps_taken)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .component import Component
+from .guard import guarded
 from .state import State
 
 
@@ -33,6 +34,7 @@ class Lesionable(Component):
             self._dead = intact is not None and not bool(intact.any())
         self._changed()
 
+    @guarded()
     def unlesion(self) -> None:
         """Undo every lesion. The weights are as they were."""
         self._remove_state("intact")

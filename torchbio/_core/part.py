@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,18 @@ from torch import Tensor, nn
 from .._support.errors import check_choice, suggest
 from .construction import Sealing
 from .derived import Deriving
+from .guard import Guard, guarded
 from .hooks import noting_hooks
 from .modes import is_read_by_prune
 from .variables import Constant, Geometry, Variable
+
+# The ways in which torch and users change any part. Those with a name must not happen within a step.
+_GUARDED = {
+    "__setattr__": "",
+    "_save_to_state_dict": "",
+    "_load_from_state_dict": "Loading",
+    "_apply": "Changing the device or type",
+}
 
 
 class Part(Deriving, metaclass=Sealing):
@@ -28,6 +38,17 @@ class Part(Deriving, metaclass=Sealing):
     """
 
     _host_maker: Any = None  # What makes its host when it is called alone, if not the usual one.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, between_steps in _GUARDED.items():
+            if name in vars(cls):
+                setattr(cls, name, guarded(between_steps)(vars(cls)[name]))
+
+    @property
+    def _guard(self) -> Guard | None:
+        # While a pickle is being loaded, the geometry may be there and still be empty.
+        return getattr(self.__dict__.get("_geometry"), "guard", None)
 
     def __init__(self) -> None:
         super().__init__()
@@ -117,6 +138,14 @@ class Part(Deriving, metaclass=Sealing):
         register_full_backward_hook = noting_hooks(nn.Module.register_full_backward_hook)
         register_full_backward_pre_hook = noting_hooks(nn.Module.register_full_backward_pre_hook)
 
+    if not TYPE_CHECKING:
+        _apply = guarded(_GUARDED["_apply"])(Deriving._apply)
+        _save_to_state_dict = guarded()(Deriving._save_to_state_dict)
+        _load_from_state_dict = guarded("Loading")(Deriving._load_from_state_dict)
+        load_state_dict = guarded("Loading")(Deriving.load_state_dict)
+        __deepcopy__ = guarded()(Deriving.__deepcopy__)
+        train = guarded()(Deriving.train)
+
     def _stepper(self) -> Any:
         """Return the layer-like component of which one step is all that ``forward`` does, if any."""
 
@@ -185,6 +214,7 @@ class Part(Deriving, metaclass=Sealing):
             self._buffers[name] = geometry.lay_out(tensor, per)
         self._initialise(name)
 
+    @guarded()
     def __setattr__(self, name: str, value: Any) -> None:
         variable = self.__dict__.get("_variables", {}).get(name)
         if variable is None:
@@ -196,7 +226,8 @@ class Part(Deriving, metaclass=Sealing):
         else:
             self._set_constant(name, value)
             for twin in self._sharers if self._tensor(name).numel() == 1 else ():
-                twin._set_constant(name, value)
+                with twin._guard or nullcontext():
+                    twin._set_constant(name, value)
 
     def _set_other(self, name: str, value: Any) -> None:
         if name.startswith("_") or name == "training":
@@ -240,6 +271,7 @@ class Part(Deriving, metaclass=Sealing):
     def _other_attribute(self, name: str) -> Any:
         raise AttributeError(self._unknown(name))
 
+    @guarded()
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
         # Tensors inside an autograd graph can be neither copied nor sent to another process.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .guard import Holding
 from .modes import checkpoint_regions
 
 _FLAGS = ("batch", "running", "in_graph", "severed", "demands")
@@ -59,6 +60,10 @@ class _Again:
         self.starts: dict[Any, _Held] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with Holding(self.starts):
+            return self.repeat(args, kwargs)
+
+    def repeat(self, args: Any, kwargs: Any) -> Any:
         present = [_Held(component) for component in self.starts]
         try:
             for start in self.starts.values():

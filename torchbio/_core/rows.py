@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .component import Component, components_in
+from .component import Component, components_in, holding
 from .part import Part
 from .recomputing import note_checkpoints
 from .variables import Variable, as_tensor
@@ -70,10 +70,15 @@ def reset_state(module: nn.Module, rows: int | Sequence[int] | Tensor | None = N
             which all rows share, runs on.
     """
     components = components_in(module)
-    if rows is None:
-        for component in components:
-            component._restart()
-        return
+    with holding(components, "reset_state"):
+        if rows is None:
+            for component in components:
+                component._restart()
+        else:
+            _reset_rows(components, rows)
+
+
+def _reset_rows(components: list[Component], rows: int | Sequence[int] | Tensor) -> None:
     given = as_tensor("reset_state: rows", rows)
     if given.dim() > 1 or (given.is_floating_point() and given.numel()):
         raise TypeError(f"reset_state: rows takes whole numbers or booleans, not {rows!r}.")

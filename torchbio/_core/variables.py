@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .guard import Guard
+
 Shape = int | Sequence[int]
 Constant = float | Sequence[float] | Tensor
 NO_SHAPE = (0,)  # A layer has no units until it knows its shape.
@@ -98,6 +100,7 @@ class Geometry:
         displaced: Tensors were made contiguous for a tool, and need ``lay_out`` again.
         stepper: While ``Unroll`` calls a module step by step, what may take a cell's step for it.
         upkeep: What must be looked after before each call, as of some revision.
+        guard: Whoever runs or changes the parts holds it. The members of a network share one.
     """
 
     label: str
@@ -117,10 +120,14 @@ class Geometry:
     traced: bool = False
     displaced: bool = False
     stepper: Any = field(default=None, repr=False, compare=False)
+    guard: Guard = field(default_factory=Guard, repr=False, compare=False)
     upkeep: Any = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "upkeep": None, "stepper": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"guard": Guard(), **state})  # The first release had no guards.
 
     @property
     def shapeless(self) -> bool:

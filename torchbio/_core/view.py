@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.devices import CPU, float64_home, moved
+from .guard import guarded
 from .part import Part
 from .variables import Variable, as_tensor, broadcasts_to
 
@@ -61,6 +62,11 @@ class View:
         values = values.expand(*values.shape[:-1], self.size)
         return values.unflatten(-1, self.shape).clone()
 
+    @property
+    def _guard(self) -> Any:
+        return self.layer._guard
+
+    @guarded()
     def __setattr__(self, name: str, value: Any) -> None:
         (part, variable), label = Units(self).find(name), self.layer._label
         if variable.kind != "constant" and variable.per != "unit":

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, View, declared, steppable
+from .._core import Component, Guard, View, declared, guarded, steppable
 from .._numerics.random import derive_seed, new_seed
 from .._support.errors import check_count, suggest
 from ..layers import Layer
@@ -38,6 +39,7 @@ class Assembly(nn.Module):
         if seed is not None:
             check_count("Network: seed", seed, 0)
         self._dt, self._seed = float(dt), new_seed() if seed is None else int(seed)
+        self._guard = Guard()
         self.layers: Named[Layer] = Named()
         self.projections: Named[Projection] = Named()
         self._peers: list[Projection] = []
@@ -75,6 +77,25 @@ class Assembly(nn.Module):
     def __contains__(self, name: object) -> bool:
         return name in self.layers or name in self.projections
 
+    if not TYPE_CHECKING:  # Editors should go on showing torch's signatures.
+        load_state_dict = guarded("Loading")(nn.Module.load_state_dict)
+        state_dict = guarded()(nn.Module.state_dict)
+        train = guarded()(nn.Module.train)
+
+    @guarded()
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "_guard" not in state:  # The first release had none.
+            self._guard = Guard()
+            for component in Driver(self).components:
+                declared(component).geometry.guard = self._guard
+
+    @guarded("Changing the device or type")
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         like = fn(Driver(self).model.new_empty(0))
         self._placed = (like.device, like.dtype)
@@ -90,9 +111,10 @@ class Assembly(nn.Module):
     def _enlist(self, name: str, component: Component) -> None:
         steppable(component).check_dt(self.dt, "the network's")
         steps_taken = self._steps_taken() if Driver(self).started else None
-        steppable(component.train(self.training)).join(name, self.dt, steps_taken)
+        steppable(component.train(self.training)).join(name, self.dt, steps_taken, self._guard)
         self._changed()
 
+    @guarded("Adding a layer")
     def add(self, name: str, layer: _Layer) -> _Layer:
         """Add a layer and return it. It takes the network's ``dt``, device and type."""
         self._check_name(name)
@@ -123,6 +145,7 @@ class Assembly(nn.Module):
             raise ValueError(f"{declared(layer).label} is not in this network; add it first.")
         return found
 
+    @guarded("Adding a projection")
     def connect(
         self,
         sender: str | Layer | View,

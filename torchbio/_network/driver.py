@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core import (
     Context,
+    Guard,
     Operation,
     Part,
     RowCursor,
@@ -66,8 +67,8 @@ class Driver:
         return usual_batch(self.components)
 
     @property
-    def cursors(self) -> dict[Hashable, RowCursor]:
-        return self.net._cursors
+    def guard(self) -> Guard:
+        return self.net._guard
 
     @property
     def last_share(self) -> Share | None:
@@ -108,16 +109,39 @@ class Driver:
 
     @contextmanager
     def mounted(self, rows: Mapping[str, Tensor]) -> Iterator[None]:
-        """Put each layer's input under its cursor for the length of a run."""
+        """Put each layer's input under its cursor for the length of a run.
+
+        A hook may start this run in the middle of another, whose rows are put aside until it ends.
+        """
         for name, tensor in rows.items():
             if tensor.device.type == "cpu" and not is_traced():  # Looking would stall a GPU.
                 check_input_finite(name, tensor)
-            self.cursor("input", name).mount(tensor)
+        cursors = self.net._cursors.values()
+        outer = [(c, c.rows, c.position, c.pieces) for c in cursors if c.rows is not None]
         try:
+            for cursor, *_ in outer:
+                cursor.mount(None)
+            for name, tensor in rows.items():
+                self.cursor("input", name).mount(tensor)
             yield
         finally:
-            for name in rows:
-                self.cursor("input", name).mount(None)
+            for cursor in cursors:
+                cursor.mount(None)
+            for cursor, *kept in outer:
+                cursor.rows, cursor.position, cursor.pieces = kept
+
+    def check_rows(self) -> None:
+        """Kernels check no bounds, so the rows under each cursor must be what their layer expects now."""
+        for (_, name), cursor in self.net._cursors.items():
+            if (rows := cursor.rows) is not None:
+                layer = steppable(self.net.layers[name])
+                model, batch = layer.model, layer.geometry.batch
+                if (rows.dtype, rows.device, rows.shape[1]) != (model.dtype, model.device, batch):
+                    raise RuntimeError(
+                        f"{name} has {batch} row(s) of {model.dtype} on {model.device}, but this "
+                        f"run's data has {rows.shape[1]} of {rows.dtype} on {rows.device}. Convert "
+                        "the whole network, and do so between runs."
+                    )
 
     @contextmanager
     def collecting(
@@ -186,10 +210,14 @@ class Driver:
         control: Control,
         engine: str | None = None,
     ) -> None:
-        used = self.runner.run(script, passes, engine or self.net.engine, wants_grad, control)
-        vars(self.net)["engine_used"] = (
-            used  # An assignment to a module costs as much as a small step.
-        )
+        net, guard = self.net, self.guard
+        self.check_rows()
+        guard.stepping = True
+        try:
+            used = self.runner.run(script, passes, engine or net.engine, wants_grad, control)
+        finally:
+            guard.stepping = False
+        vars(net)["engine_used"] = used  # An assignment to a module costs as much as a small step.
 
     def end_run(self) -> None:
         """Let the recorders that stream to a folder write out what they hold."""

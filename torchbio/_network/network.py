@@ -22,6 +22,7 @@ from .._core import (
     Units,
     View,
     as_rows,
+    guarded,
     steppable,
 )
 from .._engine import Control, Runner
@@ -86,6 +87,7 @@ class Network(Assembly):
         check_choice("Network: engine", engine, ("auto", "torch", "fused"))
         self._engine = engine
 
+    @guarded("Adding a recorder")
     def record(
         self,
         source: str | Layer | View | Projection,
@@ -112,6 +114,7 @@ class Network(Assembly):
         Driver(self).runner.forget_scripts()
         return self._recorders[-1]
 
+    @guarded("Adding a recorder")
     def record_bold(
         self,
         sources: str | Layer | View | Sequence[str | Layer | View],
@@ -209,6 +212,7 @@ class Network(Assembly):
         driver.execute(script, steps, wants_grad, control, engine)
         return control.done
 
+    @guarded("Another run")
     def _run_sequence(
         self, inputs: Any, kept: tuple[str, ...], engine: str, recompute: int | None
     ) -> dict[str, Tensor]:
@@ -243,6 +247,7 @@ class Network(Assembly):
             raise ValueError(f"until={until!r} names no spiking cells; pass a function instead.")
         return views
 
+    @guarded("Another run")
     def run(
         self,
         duration: float,
@@ -308,11 +313,19 @@ class Network(Assembly):
             inputs: For each layer named, its input from outside. A plain tensor goes to the one layer
                 whose role is ``"input"``.
         """
-        compiling, runner = torch.compiler.is_compiling(), self._runner_cache
-        if not compiling and runner and runner.attached:
-            if (results := runner.attached.take(self._engine, inputs)) is not None:
-                return results
-        driver = Driver(self)
+        if not torch.compiler.is_compiling() and (guard := self._guard).lock.acquire(False):
+            try:
+                runner = self._runner_cache
+                if runner and runner.attached and not guard.stepping:
+                    if (results := runner.attached.take(self._engine, inputs)) is not None:
+                        return results
+            finally:
+                guard.lock.release()
+        return self._step(inputs)
+
+    @guarded("Another step")
+    def _step(self, inputs: Mapping[str, Any] | Tensor | None) -> dict[str, Tensor]:
+        driver, compiling = Driver(self), torch.compiler.is_compiling()
         rows, batch, batched = self._read_inputs(inputs, 1, None)
         if compiling:
             self._step_inline(rows, batch)
@@ -336,6 +349,7 @@ class Network(Assembly):
         for operation in (*order.scales(self, observe=True), *driver.step(context)):
             operation.run(step_values)
 
+    @guarded()
     def generated_code(self, target: str = "cpu") -> str:
         """Return the kernels that the fused engine runs for one step, as text.
 
@@ -346,6 +360,7 @@ class Network(Assembly):
         runner = Driver(self).runner
         return runner.source(runner.script(("run", ()), lambda: self._step_script(())), target)
 
+    @guarded()
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_cursors": {}}
         state["_recorders"] = []

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import capture, hosts_for, restore
+from .._core import capture, components_in, holding, hosts_for, restore
 from .._support import ranks
 from .._support.files import FilePath, write_atomically
 from ._errors import FileFormatError
@@ -100,15 +100,11 @@ def save_checkpoint(owner: Any, path: FilePath) -> None:
     """
     if ranks.rank() > 0:
         return
-    content = _gather(owner)
-    stored = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "sha256": _digest(content),
-        "content": content,
-    }
-    with write_atomically(path) as file:
-        torch.save(stored, file)
+    with holding(components_in(_split(owner)[0]), "Saving a checkpoint"):
+        content = _gather(owner)
+        stored = {"format": _FORMAT, "version": _VERSION, "sha256": _digest(content)}
+        with write_atomically(path) as file:
+            torch.save({**stored, "content": content}, file)
 
 
 def _read(path: FilePath) -> dict[str, Any]:
@@ -148,8 +144,9 @@ def load_checkpoint(owner: Any, path: FilePath) -> None:
     checkpoint also loads into a bare network, and a network's into a trainer.
     """
     module, content = _split(owner)[0], _read(path)
-    try:
-        with undone_on(BaseException, owner), hosts_for(module, content["carried"]):
-            _scatter(owner, content)
-    except (RuntimeError, ValueError) as error:
-        raise FileFormatError(f"The checkpoint {path} does not fit: {error}") from error
+    with holding(components_in(module), "Loading"):
+        try:
+            with undone_on(BaseException, owner), hosts_for(module, content["carried"]):
+                _scatter(owner, content)
+        except (RuntimeError, ValueError) as error:
+            raise FileFormatError(f"The checkpoint {path} does not fit: {error}") from error

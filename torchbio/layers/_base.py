@@ -27,6 +27,7 @@ from .._core import (
     as_tensor,
     begin_alone,
     declared,
+    guarded,
     layer_geometry,
     overrides,
     run_alone,
@@ -210,6 +211,7 @@ class Layer(Lesionable):
         """
         return {}
 
+    @guarded()
     def lesion(self, units: Any = None, *, share: float | None = None) -> None:
         """Silence units until ``unlesion``. Lesions add up, and are part of the ``state_dict``.
 
@@ -286,6 +288,7 @@ class Layer(Lesionable):
                 shape_from_saved(self, state_dict, prefix, "learned")
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
+    @guarded("Calling a layer")
     def forward(self, x: Tensor | None = None, /, **inputs: Tensor) -> Tensor:
         """Advance one step.
 

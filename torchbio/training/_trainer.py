@@ -1,14 +1,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import borrowed, in_mode, steppable
+from .._core import Guard, borrowed, guarded, in_mode, steppable
 from .._engine import Control
 from .._network import AlphaCycle, Driver, Moment, Network, Schedule, Shortcuts, steps_per_trial
 from .._numerics.random import derive_seed
@@ -86,6 +86,10 @@ class Trainer:
         self._sound = True  # No trial was left half done.
         self._listeners = listeners(self.hooks)
 
+    @property
+    def _guard(self) -> Guard:
+        return Driver(self.net).guard
+
     def _tell(self, event: str) -> None:
         for method in self._listeners.get(event, ()):
             method(self)
@@ -145,6 +149,7 @@ class Trainer:
             self.net, self.schedule, columns, batch, learn=learn, answers=answers, share=share
         )
 
+    @guarded("fit")
     def fit(
         self,
         data: Any,
@@ -281,8 +286,6 @@ class Trainer:
     def _testing(self) -> Iterator[None]:
         names = ("_listeners", "_stopping", "_sound", "trial", "phase", "quarter", "cycle")
         kept = {name: getattr(self, name) for name in names}
-        # A hook may be asking from the middle of a trial, which has its data mounted.
-        cursors = [(c, c.rows, c.position) for c in Driver(self.net).cursors.values()]
         self._listeners, self._stopping, self.trial = (
             listeners(self.hooks, evaluating=True),
             False,
@@ -294,8 +297,6 @@ class Trainer:
                 yield
         finally:
             vars(self).update(kept)
-            for cursor, rows, position in cursors:
-                cursor.rows, cursor.position = rows, position
 
     def _evaluate(self, source: Source, control: Control) -> Scores:
         scores = Scores()
@@ -307,6 +308,7 @@ class Trainer:
         control.raise_if_stopping()
         return scores
 
+    @guarded("evaluate")
     def evaluate(self, data: Any, *, batch_size: int = 1) -> dict[str, float]:
         """Test on data, in order, and return the metrics. The network is left exactly as it was."""
         check_count("batch_size", batch_size)
@@ -320,6 +322,7 @@ class Trainer:
             )
             return self._evaluate(source, control).means()
 
+    @guarded("predict")
     def predict(self, data: Any, *, batch_size: int = 1) -> dict[str, Tensor]:
         """Every layer's response to each row: in Leabra, its minus-phase activity.
 
@@ -352,20 +355,31 @@ class Trainer:
             reward: For rules that take one: a number, or one per row.
             learn: False makes it a test trial. Unlike ``evaluate``, its state carries on.
         """
+        guard = self.net._guard
+        if not guard.lock.acquire(False):
+            with guard:
+                return self._step(batch, reward, learn, self._open_step(reward, learn))
+        try:
+            key = None if guard.stepping else self._open_step(reward, learn)
+            if key and self.trial:
+                if results := Shortcuts.of(Driver(self.net).runner).take(key, batch):
+                    self.trial += 1
+                    return results
+            return self._step(batch, reward, learn, key)
+        finally:
+            guard.lock.release()
+
+    def _open_step(self, reward: Any, learn: bool) -> Hashable:
+        """Get ready for ``step``, and return the key of its shortcut if it can have one."""
         self._listeners, self._stopping, self._by_rank = listeners(self.hooks), False, []
-        driver, key = Driver(self.net), None
         if self._listeners.keys().isdisjoint(IN_STEP) and reward is None and ranks.count() == 1:
-            key = (
-                self.schedule.phases,
-                self.schedule.reset,
-                self.unfed,
-                learn,
-                self.net.training,
-                self.net.engine,
-            )
-            if self.trial and (results := Shortcuts.of(driver.runner).take(key, batch)):
-                self.trial += 1
-                return results
+            schedule, net = self.schedule, self.net
+            return schedule.phases, schedule.reset, self.unfed, learn, net.training, net.engine
+        return None
+
+    @guarded("Another trial")
+    def _step(self, batch: Any, reward: Any, learn: bool, key: Hashable) -> dict[str, Tensor]:
+        driver = Driver(self.net)
         self._check(learning=learn and self.net.training)
         columns = Reader(self.net, ("input",), self.unfed, single=True).read(batch)
         if reward is not None:
@@ -391,6 +405,7 @@ class Trainer:
             )
         return found
 
+    @guarded()
     def state_dict(self) -> dict[str, Any]:
         """Where training stands, without the network."""
         return {
@@ -404,6 +419,7 @@ class Trainer:
             "hooks": {name: hook.state_dict() for name, hook in by_name(self.hooks).items()},
         }
 
+    @guarded("Loading")
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Hooks are matched by class and order. One that was not saved stays as it is."""
         self.epoch = self._epochs_done = state["epochs"]

@@ -41,6 +41,7 @@ class Trials:
         self.count, self.done = len(columns) // batch, 0
         self.driver = Driver(net)
         model = self.driver.model
+        self.place = (model.dtype, model.device)
         self.columns = columns = columns.on(model)
         self.rewards = columns.reward
         self.inputs = {
@@ -154,14 +155,40 @@ class Trials:
         """Run up to ``most`` more trials; only one if anyone listens within it."""
         driver, progress, control.progress = self.driver, control.progress, None
         try:
-            self.advance(most, self.prepare(control), control, progress, events, listen)
+            with driver.mounted({}):
+                self.advance(most, self.prepare(control), control, progress, events, listen)
         finally:
             control.within_trial, control.progress = False, progress
             driver.share(None)
-            for cursor in driver.cursors.values():
-                cursor.mount(None)
             if self.rewards is not None:
                 self.reward(self.rewards.new_zeros(1))
+
+    def mount(self) -> None:
+        """Put the rows from the running trial on under the cursors, in the network's present type."""
+        model = self.driver.model
+        if (model.dtype, model.device) != self.place:
+            self.place, self.columns = (model.dtype, model.device), self.columns.on(model)
+            for tensors in (self.inputs, self.outputs):
+                tensors.update({name: rows.to(model) for name, rows in tensors.items()})
+        for kind, tensors in (("input", self.inputs), ("answer", self.outputs)):
+            for name, rows in tensors.items():
+                cursor = self.driver.cursor(kind, name)
+                cursor.rows = rows[self.done :].flatten(
+                    0, int(kind == "input" and name in self.trains)
+                )
+
+    def go_on(self) -> None:
+        """Take in what a hook has done to the network in the middle of a trial."""
+        driver = self.driver
+        if driver.started and driver.batch != self.batch:
+            raise RuntimeError(
+                f"A hook changed the batch size from {self.batch} to {driver.batch} in the middle of "
+                "a trial. To try other data there, use trainer.predict, which leaves the state alone."
+            )
+        driver.share(self.share)
+        driver.begin(self.batch, False)
+        if (driver.model.dtype, driver.model.device) != self.place:
+            self.mount()
 
     def advance(
         self,
@@ -179,11 +206,7 @@ class Trials:
         def segments() -> Any:
             return driver.script(key, lambda: self.segments(opened, events))
 
-        for kind, tensors in (("input", self.inputs), ("answer", self.outputs)):
-            for name, rows in tensors.items():
-                driver.cursor(kind, name).mount(
-                    rows[self.done :].flatten(0, int(kind == "input" and name in self.trains))
-                )
+        self.mount()
         if self.rewards is not None:
             self.reward(self.rewards[self.done * self.batch : (self.done + 1) * self.batch])
         whole = not (opened or events or self.needs_python())
@@ -195,10 +218,17 @@ class Trials:
             finally:
                 self.done += control.done
             return
-        for position in range(len(segments())):
-            segment = segments()[position]  # Anew each time: a hook may change the network.
+        count = len(segments())
+        for position in range(count):
+            if len(now := segments()) != count:  # Anew each time: a hook may change the network.
+                raise RuntimeError(
+                    "A hook changed what a trial consists of, in the middle of one. Add layers and "
+                    "rules in on_trial_start."
+                )
+            segment = now[position]
             if isinstance(segment, Moment):
                 listen(segment)
+                self.go_on()
             else:
                 driver.execute(segment, 1, False, control)
         self.done += 1

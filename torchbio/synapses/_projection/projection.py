@@ -21,6 +21,7 @@ from ..._core import (
     View,
     as_tensor,
     declared,
+    guarded,
     is_dead,
     is_traced,
     optional_part,
@@ -270,10 +271,12 @@ class Projection(Lesionable):
         """The number of synapses."""
         return self._layout.count()
 
+    @guarded()
     def indices(self) -> tuple[Tensor, Tensor]:
         """The flat receiver and sender of each synapse, sender by sender, as sparse storage has them."""
         return self._layout.indices()
 
+    @guarded()
     def lesion(self) -> None:
         """Neither transmit nor learn until ``unlesion``, and leave the net input to the others.
 
@@ -373,6 +376,7 @@ class Projection(Lesionable):
             self._delay_line.follow()
         super()._begin(batch, wants_grad)
 
+    @guarded()
     def set_weight(self, weight: Constant) -> None:
         """Set the weights from a number, a ``[post, pre]`` matrix, or one value per synapse.
 
@@ -380,6 +384,7 @@ class Projection(Lesionable):
         """
         self._set_state("weight", weight.detach() if isinstance(weight, Tensor) else weight)
 
+    @guarded()
     def dense(self, name: str = "weight") -> Tensor:
         """A copy of a synaptic variable as ``[..., post, pre]``, with 0 where there is no synapse."""
         self._wiring.update_derived()
@@ -392,10 +397,12 @@ class Projection(Lesionable):
             )
         return Receiver(self, receiver % self._post.size)
 
+    @guarded()
     def has_synapses(self, post: Any, pre: Any) -> Tensor:
         """For each pair of a flat receiver and a flat sender, whether a synapse joins them."""
         return self._rewirer.has(post, pre)
 
+    @guarded()
     def create_synapses(self, post: Any, pre: Any, weight: Any, **values: Any) -> None:
         """Add synapses. Those that exist keep their state, and signals under way still arrive.
 
@@ -413,6 +420,7 @@ class Projection(Lesionable):
         """
         self._rewirer.create(post, pre, {"weight": weight, **values})
 
+    @guarded()
     def prune_synapses(self, post: Any, pre: Any = None) -> None:
         """Remove synapses, with their state. What was under way to them is lost.
 
@@ -427,6 +435,7 @@ class Projection(Lesionable):
         """
         self._rewirer.prune(post, pre)
 
+    @guarded("Calling a projection")
     def forward(self, x: Tensor | None = None) -> Tensor:
         """Transmit for one step, and return what the receivers get.
 
@@ -435,6 +444,7 @@ class Projection(Lesionable):
         """
         return transmit_alone(self, x)
 
+    @guarded("learn")
     def learn(
         self,
         pre: Tensor | Mapping[str, Tensor] | None = None,

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._core import as_tensor, declared
+from ..._core import as_tensor, declared, guarded
 
 
 class Receiver:
@@ -23,6 +23,11 @@ class Receiver:
         post, pre = self._projection.indices()
         return pre[post == self._index]
 
+    @property
+    def _guard(self) -> Any:
+        return declared(self._projection).geometry.guard
+
+    @guarded()
     def _place(self, name: str) -> tuple[Tensor, tuple[Any, ...]]:
         wiring = self._projection._wiring
         part, variable = wiring.find(name)
@@ -36,6 +41,7 @@ class Receiver:
         values, place = self._place(name)
         return values[place].clone()
 
+    @guarded()
     def __setattr__(self, name: str, value: Any) -> None:
         part, variable = self._projection._wiring.find(name)
         own, label = variable.name, declared(self._projection).label
