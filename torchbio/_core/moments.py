@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from .component import Component
+from .guard import Holding
 
 _OF_GEOMETRY = ("batch", "shapes", "views", "sparse", "in_graph")
 
@@ -17,6 +18,7 @@ class Standing:
     """Where modules keep their tensors, with what gives those their shapes. It can be noted and put back."""
 
     def __init__(self, components: Sequence[Component], modules: Sequence[nn.Module]) -> None:
+        self.components = components
         geometries = [vars(component._geometry) for component in components]
         self.tables: list[dict[str, Any]] = [
             vars(module)[name]
@@ -42,9 +44,10 @@ class Standing:
 
     @contextmanager
     def as_it_was(self, noted: Any) -> Iterator[None]:
-        present = self.note()
-        try:
-            self.put_back(noted)
-            yield
-        finally:
-            self.put_back(present)
+        with Holding(self.components, "A backward pass"):
+            present = self.note()
+            try:
+                self.put_back(noted)
+                yield
+            finally:
+                self.put_back(present)

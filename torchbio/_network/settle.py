@@ -12,12 +12,14 @@ from torch import Tensor, nn
 from .._core import (
     Block,
     Context,
+    Guard,
     Learn,
     RowCursor,
     Script,
     StepValues,
     Tick,
     detach_state,
+    guarded,
     in_mode,
     is_traced,
     reset_state,
@@ -97,6 +99,11 @@ class Settle(nn.Module):
         # The scales are computed again, so that their constants get gradients.
         return Script(before), Script([scales, *within] if before else within)
 
+    @property
+    def _guard(self) -> Guard:
+        return Driver(self.net).guard
+
+    @guarded("Settling")
     def forward(self, x: Tensor) -> Tensor:
         """From ``[batch, *input shape]`` to ``[batch, *output shape]``."""
         net, driver = self.net, Driver(self.net)

@@ -22,6 +22,7 @@ from .._core import (
     components_in,
     declared,
     deriving_hooks,
+    holding,
     is_capturing,
     is_traced,
     is_transformed,
@@ -134,6 +135,10 @@ class Unroll(nn.Module):
         Raises:
             FloatingPointError: If a cell's state is no longer finite.
         """
+        with holding(components_in(self.step), "Another run"):
+            return self._unroll(sequence, lengths)
+
+    def _unroll(self, sequence: Any, lengths: Tensor | Sequence[int] | None) -> Any:
         packed = sequence if isinstance(sequence, PackedSequence) else None
         if packed is not None:
             if lengths is not None:
@@ -191,7 +196,7 @@ class Unroll(nn.Module):
             if uneven and (stepwise or (learns and module.training)):
                 remedy = "Pass norm_over_time=True" if stepwise else "Call eval() on it"
                 message = f"Unroll: {name or 'the cell'} learns from the padding too. {remedy}."
-                warnings.warn(message, stacklevel=5)
+                warnings.warn(message, stacklevel=6)
         if not whole:
             return [links]
         if not is_traced() and chain.are_tied(links):
@@ -201,7 +206,7 @@ class Unroll(nn.Module):
             )
         if chain.has_hooks([link for link in links if link not in whole]):
             message = "Unroll: with norm_over_time, no hook can feed back across a batch norm."
-            warnings.warn(message, stacklevel=5)
+            warnings.warn(message, stacklevel=6)
         stages: list[Any] = [[]]
         for link in links:
             if link in whole:
@@ -304,7 +309,7 @@ class Unroll(nn.Module):
                 if obstacle_for(cell.model) is None and str(error) not in self._warned:
                     self._warned.add(str(error))
                     message = f"Running on the slower torch engine, because {error}."
-                    warnings.warn(message, RuntimeWarning, stacklevel=6)
+                    warnings.warn(message, RuntimeWarning, stacklevel=7)
         return self._step_by_step([module], x)
 
     def _fused(self, cell: Population, x: Tensor) -> Tensor:
