@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import os
+import shutil
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,9 +15,10 @@ import torch
 
 from .._core import declared
 from .._support import ranks
-from .._support.errors import check_count, suggest
+from .._support.errors import callers_level, check_count, suggest
 from .._support.files import FilePath
 from ..io import save_checkpoint
+from ..io._checkpoints import progress_in
 from ._hooks import Hook
 
 if TYPE_CHECKING:
@@ -109,25 +114,53 @@ class LearningRate(Hook):
 class Checkpoint(Hook):
     """Saves the trainer every few epochs, and when ``fit`` ends or is stopped between two trials.
 
+    A file that holds more training than the trainer has had is never lost. ``fit(resume=True)`` is then
+    refused if nothing was loaded. Any other ``fit`` warns, and moves the file to ``<path>.previous``.
+
     Args:
         path: The file, which each save replaces.
         every: Epochs between saves.
     """
+
+    _displaces = False
 
     def __init__(self, path: FilePath, *, every: int = 1) -> None:
         check_count("Checkpoint: every", every)
         self.path, self.every = path, every
 
     def on_fit_start(self, trainer: Trainer) -> None:
-        Path(self.path).parent.mkdir(
-            parents=True, exist_ok=True
-        )  # A bad path fails before training.
+        # A bad path fails before training.
+        Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+        saved, own = progress_in(self.path), (trainer._epochs_done, trainer._trials_done)
+        self._displaces = saved[0] > own[0] or (saved > own and (trainer._resuming or not any(own)))
+        if not self._displaces:
+            return
+        found = (
+            f"Checkpoint: {self.path} holds {saved[0]} epoch(s), and this trainer has had {own[0]}."
+        )
+        if trainer._resuming and not any(own):
+            raise RuntimeError(
+                f"{found} To resume, call torchbio.io.load_checkpoint(trainer, path) first."
+            )
+        message = f"{found} At the first save, that file becomes {self._spare()}."
+        warnings.warn(message, stacklevel=callers_level())
+
+    def _spare(self) -> Path:
+        """Return a name for the file that is there, which takes no other's place."""
+        names = (f"{os.fspath(self.path)}.previous{n if n > 1 else ''}" for n in itertools.count(1))
+        return next(path for path in map(Path, names) if not path.exists())
+
+    def _save(self, trainer: Trainer) -> None:
+        if self._displaces and ranks.rank() == 0 and os.path.exists(self.path):
+            shutil.move(os.path.realpath(self.path), self._spare())
+        self._displaces = False
+        save_checkpoint(trainer, self.path)
 
     def on_epoch_end(self, trainer: Trainer) -> None:
         if (trainer.epoch + 1) % self.every == 0:
-            save_checkpoint(trainer, self.path)
+            self._save(trainer)
 
     def on_fit_end(self, trainer: Trainer) -> None:
         # On several processes, only the end of an epoch is a point that all are known to have reached.
         if trainer._sound and (ranks.count() == 1 or trainer._by_rank):
-            save_checkpoint(trainer, self.path)
+            self._save(trainer)
