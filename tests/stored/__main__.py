@@ -79,9 +79,11 @@ def store_recording(folder):
     cells = net.add("cells", bio.layers.LIF((2, 3), intrinsic=bio.layers.AdaptiveThreshold(0.1)))
     net.run(2.0, {"cells": pattern(0, 2, 2, 3)})
     names, options = ("spike", "v"), {"every": 2, "limit": 12}
-    net.record(cells, *names, **options, path=folder / "recording")
+    streamed = net.record(cells, *names, **options, path=folder / "recording")
     in_memory = net.record(cells, *names, **options)
-    for turn in range(3):
+    for turn in range(4):
+        for recorder in (streamed, in_memory):
+            recorder.pause() if turn == 2 else recorder.resume()
         net.run(5.0, {"cells": 4 * pattern(turn, 2, 2, 3)})
     assert in_memory["spike"].any()
     (folder / "expected.json").write_text(json.dumps(recorded(in_memory)) + "\n")

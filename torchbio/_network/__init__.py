@@ -5,6 +5,7 @@ from .driver import Driver
 from .named import Named
 from .network import Network
 from .order import Moment, takes_trains
+from .recorder import bring_up_to_date
 from .recording import FORMAT, INDEX, VERSION, Contents, Recording, from_index
 from .recurrent import Recurrent
 from .schedule import AlphaCycle, Phase, Schedule, steps_per_trial
@@ -29,6 +30,7 @@ __all__ = [
     "Settle",
     "Shortcuts",
     "Unroll",
+    "bring_up_to_date",
     "from_index",
     "steps_per_trial",
     "takes_trains",

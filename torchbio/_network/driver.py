@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -69,6 +69,11 @@ class Driver:
     @property
     def guard(self) -> Guard:
         return self.net._guard
+
+    @property
+    def recording(self) -> list[Any]:
+        """The recorders that are not paused."""
+        return [recorder for recorder in self.net._recorders if recorder._paused_at is None]
 
     @property
     def last_share(self) -> Share | None:
@@ -195,12 +200,12 @@ class Driver:
 
     def step(self, context: Context) -> list[Operation]:
         """List the operations of one step, with the samples of the network's recorders."""
-        samples = [sample for recorder in self.net._recorders for sample in recorder._samples]
+        samples = [sample for recorder in self.recording for sample in recorder._samples]
         return step_operations([with_hooks(c) for c in self.components], context, samples)
 
     def script(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """Return what ``build`` gives. It is kept under ``key`` until the network changes."""
-        return self.runner.script(key, build)
+        return self.runner.script((key, *self.recording), build)
 
     def execute(
         self,
@@ -220,6 +225,20 @@ class Driver:
         vars(net)["engine_used"] = used  # An assignment to a module costs as much as a small step.
 
     def end_run(self) -> None:
-        """Let the recorders that stream to a folder write out what they hold."""
+        """Let each recorder that streams to a folder write out what it holds, even if another fails."""
+        if self.net._recorders:
+            with ExitStack() as stack:
+                for recorder in self.net._recorders:
+                    stack.callback(recorder._end_run)
+
+    @contextmanager
+    def moving_clock(self, *, to_another_time: bool) -> Iterator[None]:
+        """Keep the recorders' times right while the count of steps is replaced."""
         for recorder in self.net._recorders:
-            recorder._end_run()
+            recorder._go_on_from()
+        yield
+        for recorder in self.net._recorders:
+            if recorder._paused_at is not None:
+                recorder._paused_at = recorder._ticks()
+            if to_another_time:
+                recorder._go_on_from(self.net._steps_taken())

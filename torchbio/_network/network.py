@@ -301,9 +301,9 @@ class Network(Assembly):
                     if condition is not None and bool(torch.as_tensor(condition(*takes)).any()):
                         break
         finally:
-            Driver(self).end_run()
             if bar is not None:
                 bar.close()
+            Driver(self).end_run()
         return done * self.dt
 
     def forward(self, inputs: Mapping[str, Any] | Tensor | None = None) -> dict[str, Tensor]:
@@ -357,8 +357,10 @@ class Network(Assembly):
             target: ``"cpu"``, or ``"cuda"`` for one file that nvcc compiles. Neither needs a GPU.
         """
         check_choice("generated_code: target", target, ("cpu", "cuda"))
-        runner = Driver(self).runner
-        return runner.source(runner.script(("run", ()), lambda: self._step_script(())), target)
+        driver = Driver(self)
+        return driver.runner.source(
+            driver.script(("run", ()), lambda: self._step_script(())), target
+        )
 
     @guarded()
     def __getstate__(self) -> dict[str, Any]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core import capture, components_in, holding, hosts_for, restore
+from .._core import capture, components_in, holding, hosts_for, reset_state, restore
+from .._network import Driver, Network
 from .._support import ranks
 from .._support.files import FilePath, write_atomically
 from ._errors import FileFormatError
@@ -41,6 +42,7 @@ def _gather(owner: Any) -> dict[str, Any]:
 
 def _scatter(owner: Any, content: dict[str, Any], *, strict: bool = True) -> None:
     module, trainer = _split(owner)
+    reset_state(module)  # Signals that are under way must not hold up other delays.
     module.load_state_dict(content["state_dict"])
     restore(module, content["carried"], strict=strict)
     if trainer is not None and content["trainer"] is not None:
@@ -137,6 +139,15 @@ def _read(path: FilePath) -> dict[str, Any]:
     return content
 
 
+def progress_in(path: FilePath) -> tuple[int, int]:
+    """Return the epochs and further trials that a file holds, or zeros if it is no trainer's checkpoint."""
+    try:
+        trainer = _read(path)["trainer"]
+    except (FileNotFoundError, FileFormatError):
+        trainer = None
+    return (0, 0) if trainer is None else (trainer["epochs"], trainer["trials"])
+
+
 def load_checkpoint(owner: Any, path: FilePath) -> None:
     """Load a checkpoint into a trainer or module that was built like the saved one.
 
@@ -144,7 +155,9 @@ def load_checkpoint(owner: Any, path: FilePath) -> None:
     checkpoint also loads into a bare network, and a network's into a trainer.
     """
     module, content = _split(owner)[0], _read(path)
-    with holding(components_in(module), "Loading"):
+    with holding(components_in(module), "Loading"), ExitStack() as clocks:
+        for net in (each for each in module.modules() if isinstance(each, Network)):
+            clocks.enter_context(Driver(net).moving_clock(to_another_time=True))
         try:
             with undone_on(BaseException, owner), hosts_for(module, content["carried"]):
                 _scatter(owner, content)
