@@ -63,6 +63,7 @@ from .shaping import shape_from_saved, take_shape
 from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
+from .ties import tied_weights
 from .torch_frame import Row, TorchFrame
 from .unchanged import Unchanged
 from .variables import (
