@@ -20,6 +20,7 @@ from .._core import (
     is_hooked,
     is_transformed,
     steppable,
+    tied_weights,
 )
 from .backend import Backend, Executable
 from .control import Control
@@ -224,6 +225,8 @@ class Runner:
                 obstacle = "a hook expects a call in each step"
             try:
                 if obstacle is None and not self.needs_other_ranks(script):
+                    if tie := tied_weights(self.steppables):
+                        raise Unfusable(tie)
                     if wants_grad:
                         self.differentiated(script).run(self, passes, control, control.recompute)
                     else:
