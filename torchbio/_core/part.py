@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import check_choice, suggest
+from .._support.errors import callers_level, check_choice, suggest
 from .construction import Sealing
 from .derived import Deriving
 from .guard import Guard, guarded
 from .hooks import noting_hooks
-from .modes import is_read_by_prune
+from .modes import is_read_by_prune, is_traced
 from .variables import Constant, Geometry, Variable
 
 # The ways in which torch and users change any part. Those with a name must not happen within a step.
@@ -224,10 +225,36 @@ class Part(Deriving, metaclass=Sealing):
         elif variable.kind != "constant":
             self._set_state(name, value)
         else:
-            self._set_constant(name, value)
+            self._assign(name, value)
             for twin in self._sharers if self._tensor(name).numel() == 1 else ():
                 with twin._guard or nullcontext():
-                    twin._set_constant(name, value)
+                    twin._assign(name, value)
+
+    def _assign(self, name: str, value: Any) -> None:
+        """Set a constant for the user. State that still stands at it, as its first value, follows."""
+        started = [v for v in self._variables.values() if v.init == name]
+        if not started or self._geometry is None or self._tensor(name).is_meta or is_traced():
+            self._set_constant(name, value)
+            return
+        fresh = [v for v in started if self._is_untouched(v)]
+        self._set_constant(name, value)
+        for variable in started:
+            if variable in fresh:
+                with torch.inference_mode(False):
+                    self._store(variable.name, self._at_rest(variable.name).detach())
+                self._exact.pop(variable.name, None)
+            elif variable.kind == "learned" and name.endswith("_init"):
+                warnings.warn(
+                    f"{self._label}: {name} is only the first value of {variable.name}, which has "
+                    f"moved on. Set {variable.name} itself, or call the network's reset_parameters.",
+                    stacklevel=callers_level(),
+                )
+
+    def _is_untouched(self, variable: Variable) -> bool:
+        assert self._geometry is not None
+        if variable.name in self._exact or (variable.kind == "carried" and self._geometry.running):
+            return False
+        return torch.equal(self._tensor(variable.name), self._at_rest(variable.name))
 
     def _set_other(self, name: str, value: Any) -> None:
         if name.startswith("_") or name == "training":

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import Constant, Part, State, call_alone, living_mean
+from ..._core import Constant, Part, State, call_alone, is_traced, living_mean
 
 
 class RunningAverages(Part):
@@ -218,13 +218,19 @@ class ExpectedActivity(Part):
         self.add_constant("tau", tau, positive=True)
         self.add_constant("adjust", adjust, positive=True)
         self.fixed, self.use_first = fixed, use_first
-        self.add_constant(
-            "_first_eff", self._precise("initial") * (1 if fixed else self._precise("adjust"))
-        )
+        self.add_constant("_first_eff", self._effective_at_first())
         self._non_persistent_buffers_set.add("_first_eff")
         self.add_state("act_m_avg", "initial", per="layer", learned=True)
         self.add_state("act_p_avg", "initial", per="layer", learned=True)
         self.add_state("act_p_avg_eff", "_first_eff", per="layer", learned=True)
+
+    def _effective_at_first(self) -> Tensor:
+        return self._precise("initial") * (1 if self.fixed else self._precise("adjust"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("initial", "adjust", "fixed") and self._sealed and not is_traced():
+            self._first_eff = self._effective_at_first().detach()
 
     def _follow(self, s: State, average: Tensor, act: Tensor) -> Tensor:
         seen = s.mean(living_mean(s, act), "batch")

@@ -253,6 +253,11 @@ class LeabraLayer(Biased):
         if membrane is not None and "_vm_init" in declared(membrane).variables:
             declared(membrane).set("_vm_init", self._precise("vm_init").detach())
 
+    def _assign(self, name: str, value: Any) -> None:
+        super()._assign(name, value)
+        if name == "vm_init" and "_vm_init" in declared(self.membrane).variables:
+            self.membrane._vm_init = self._precise(name).detach()
+
     def _restart(self) -> None:
         if not is_traced():
             self._derive()

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..._core import Constant, State, declared, optional_part, wiring
+from ..._core import Constant, State, Variable, as_tensor, declared, optional_part, wiring
 from ..._support.errors import callers_level, check_choice
 from .._base import Rule
 from .._update import (
@@ -31,6 +31,8 @@ _PRESETS: dict[str, tuple[float, float, bool, dict[str, Any]]] = {
     "8.0": (0.04, 0.0, False, {**_EMER, "balance": partial(LinearWeightBalance, 2.0)}),
     "8.2": (0.0004, 0.0, True, {**_TEXTS, "balance": LinearWeightBalance}),
 }
+
+_LINEAR = Variable("linear_weight", "learned", "synapse", False, minimum=0, maximum=1)
 
 
 class LeabraRule(Rule):
@@ -72,6 +74,18 @@ class LeabraRule(Rule):
         self.fast_weights = optional_part(
             f"{self._label}: fast_weights", fast_weights, TwoWeights, FastSlowWeights
         )
+
+    def _set_state(self, name: str, value: Any) -> None:
+        """The weight follows a linear weight that is set, or the next trial would derive that anew."""
+        if name == "linear_weight" and (projection := self._projection) is not None:
+            _LINEAR.check(self._label, as_tensor(f"{self._label}: {name}", value))
+            super()._set_state(name, value)
+            linear = self._tensor(name).detach().clone()
+            effective = self._effective(linear).detach()
+            projection.set_weight(effective.reshape(projection.weight.shape))
+            self._store(name, linear)
+        else:
+            super()._set_state(name, value)
 
     def term(self, s: State) -> Tensor:
         """The raw change that one row of the batch asks for."""
