@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._numerics.random import new_seed
+from .._support.errors import callers_level
 from .guard import Holding
 from .interfaces import Steppable
 from .modes import is_capturing, is_differentiated, is_exporting, is_traced, is_transformed
@@ -116,10 +118,29 @@ class Component(Part):
         return super()._other_attribute(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self.__dict__.get("_sealed") and self._is_of_a_part(name):
+        sealed = self.__dict__.get("_sealed")
+        if sealed and not name.startswith("_"):
+            self._warn_if_ambiguous(name)
+        if sealed and self._is_of_a_part(name):
             setattr(*self._find("", name), value)
         else:
             super().__setattr__(name, value)
+
+    def _warn_if_ambiguous(self, name: str) -> None:
+        """Say which variable a plain name sets, where it might as well mean a constant of another part."""
+        if name not in self._index() or not (name in self._variables or self._is_of_a_part(name)):
+            return
+        chosen = self._index()[name][0]
+        if chosen is self and self._variables[name].kind == "constant":
+            return
+        holders = (p for p in self._upkeep().parts if p is not chosen and name in p._variables)
+        if others := [p._path + name for p in holders if p._variables[name].kind == "constant"]:
+            meant = chosen._path + name if chosen._path else f"the state {name}"
+            warnings.warn(
+                f"{self._label}: {name} has several meanings. This sets {meant}, and not "
+                f"{' or '.join(others)}. To set a part's, name the part.",
+                stacklevel=callers_level(),
+            )
 
     def _members(self) -> list[tuple[Part, Variable]]:
         upkeep = self._geometry.upkeep

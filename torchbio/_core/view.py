@@ -14,6 +14,15 @@ from .part import Part
 from .variables import Variable, as_tensor, broadcasts_to
 
 
+def _pick(numbers: Tensor, index: Any) -> Tensor:
+    """Index as torch does, or as NumPy does where a slice goes backwards, which torch refuses."""
+    items = index if isinstance(index, tuple) else (index,)
+    if not any(isinstance(item, slice) and (item.step or 1) < 0 for item in items):
+        return numbers[index]
+    plain = tuple(item.numpy() if isinstance(item, Tensor) else item for item in items)
+    return torch.from_numpy(numbers.numpy()[plain].copy())
+
+
 class View:
     """Some units of a layer, as given by ``layer[index]``.
 
@@ -46,7 +55,7 @@ class View:
 
     def __getitem__(self, index: Any) -> View:
         try:
-            chosen = Units(self).numbers().reshape(self.shape)[moved(index, CPU)]
+            chosen = _pick(Units(self).numbers().reshape(self.shape), moved(index, CPU))
         except IndexError as error:
             raise IndexError(f"{self.layer._label} has shape {self.shape}: {error}") from None
         numbers = chosen.reshape(-1).contiguous()
@@ -85,7 +94,11 @@ class View:
             )
         given = given.expand(rows + self.shape).reshape((*rows, -1))
         whole[..., Units(self).numbers(whole.device)] = given
-        setattr(part, variable.name, whole.unflatten(-1, self.layer.shape))
+        setattr(
+            part if "." in name or name != variable.name else self.layer,
+            variable.name,
+            whole.unflatten(-1, self.layer.shape),
+        )
 
     def __repr__(self) -> str:
         owner = "no layer" if self.layer is None else self.layer._label
