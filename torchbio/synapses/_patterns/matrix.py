@@ -12,7 +12,7 @@ from .basic import Ends, Pattern, as_matrix
 from .connections import Connections
 
 
-def _is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: Any) -> bool:
     return (
         matrix.layout != torch.strided if isinstance(matrix, Tensor) else hasattr(matrix, "tocoo")
     )
@@ -32,7 +32,7 @@ class FromMatrix(Pattern):
     """
 
     def __init__(self, weights: Any) -> None:
-        if _is_sparse(weights):
+        if is_sparse(weights):
             raise TypeError("FromMatrix takes a dense matrix; use FromSparse for this one.")
         if isinstance(weights, np.ma.MaskedArray):
             weights = np.ma.filled(weights.astype(np.float64), np.nan)
@@ -58,7 +58,7 @@ class FromSparse(Pattern):
     """
 
     def __init__(self, weights: Any) -> None:
-        if not _is_sparse(weights):
+        if not is_sparse(weights):
             raise TypeError(
                 f"FromSparse takes a SciPy or torch sparse matrix, not a {type(weights).__name__} "
                 "that is dense; use FromMatrix."

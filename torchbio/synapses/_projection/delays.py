@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +11,10 @@ import torch
 from torch import Tensor
 
 from ..._core import Declared, State, frame_of, steppable, straight_through, write_count
+from ..._support.errors import callers_level
+from .retiming import SPIKES_UNDER_WAY, Retiming
 
+_MOST_KEPT = 1 << 22
 ONE_KIND_OF_DELAY = (
     "with a rule or synapse model, a projection cannot change between one delay and a delay per "
     "synapse. Make it with the kind that it will need."
@@ -64,11 +68,16 @@ class DelayLine(Declared):
         )
         if now != seen:
             self.variables["delay"].check(self.label, delay)
-            self.fit()
+            self.fit(cache.get("lags"), refuse=False)
             cache["delay"] = now
 
-    def fit(self) -> None:
-        """Make the ring long enough, after the delays or the step were set."""
+    def fit(self, lags: Tensor | None = None, *, refuse: bool = True) -> None:
+        """Make the ring long enough, after the delays or the step were set.
+
+        Args:
+            lags: What ``Retiming.lags`` gave before that.
+            refuse: Raise where a spike would be lost or doubled. Without it, only warn.
+        """
         if self.tensor("delay").is_meta:
             return
         depth, variable, parts = self.needed_depth(), self.variables["delay"], self.part._modules
@@ -76,6 +85,11 @@ class DelayLine(Declared):
         if arrival != self.geometry.aliases["arrival"]:
             if parts.get("rule") is not None or parts.get("synapse") is not None:
                 raise ValueError(f"{self.label}: {ONE_KIND_OF_DELAY}")
+        if not Retiming(self.part).follow(lags):
+            if refuse:
+                raise ValueError(f"{self.label}: {SPIKES_UNDER_WAY}")
+            warnings.warn(f"{self.label}: {SPIKES_UNDER_WAY}", stacklevel=callers_level())
+        if arrival != self.geometry.aliases["arrival"]:
             self.geometry.aliases["arrival"] = arrival
             if self.depth:  # The count was not kept up while there was one delay.
                 self.tensor("_in_flight").fill_(self.depth)
@@ -83,6 +97,9 @@ class DelayLine(Declared):
             self._grow(depth)
             if parts.get("synapse") is not None:
                 parts["synapse"]._follow_delays()
+        # A write in place leaves no old values, so they are kept, where that takes little memory.
+        few = self.tensor("delay").numel() <= _MOST_KEPT
+        self.part._cache["lags"] = Retiming(self.part).lags() if few else None
 
     def _grow(self, depth: int) -> None:
         """Make or lengthen the ring. Signals that are under way keep their age."""

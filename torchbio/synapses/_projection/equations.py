@@ -19,6 +19,9 @@ class Equations(Declared):
     def launch(self, s: State) -> None:
         self.part._delay_line.launch(s)
 
+    def lag(self, s: State) -> Tensor:
+        return self.part._delay_line._lag(s)
+
     def drain(self, s: State) -> None:
         self.part._delay_line.drain(s)
 

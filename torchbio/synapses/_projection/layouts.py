@@ -7,6 +7,7 @@ receiver``, so keys rise along a list. The third layout, a shared kernel, is in 
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -17,8 +18,10 @@ from torch.distributions import Distribution
 
 from ..._core import Declared, Part, declared, steppable
 from ..._numerics.random import sample
+from ..._support.errors import callers_level
 from .._indexing import add_up, gather
 from .._patterns.connections import Connections
+from .._patterns.matrix import FromSparse
 from .geometry import SynapseGeometry
 from .splice import Splice
 
@@ -83,6 +86,25 @@ class Layout(Declared, ABC):
         matrix = listed.new_zeros(*listed.shape[:-1], *self.shape)
         matrix[(..., *self.indices())] = listed
         return matrix
+
+    def from_sparse(self, name: str, matrix: Any) -> Tensor:
+        """Bring a sparse ``[post, pre]`` matrix into the shape of the weights, with no dense one between."""
+        if tuple(matrix.shape) != self.shape or self.name not in ("dense", "sparse"):
+            raise ValueError(
+                f"{self.label}: a sparse {name} needs synapses of their own and the shape {self.shape}, "
+                f"not {tuple(matrix.shape)}."
+            )
+        entries = FromSparse(matrix)
+        places, found = self.search((entries._pre * self.shape[0] + entries._post).numpy())
+        values = entries._values.new_zeros(self.count())
+        values[places[found]] = entries._values[found]
+        self.part._cache.pop("keys")
+        if missing := len(values) - int(found.sum()):
+            message = (
+                f"{self.label}: the sparse {name} has no entry for {missing} synapses, which get 0."
+            )
+            warnings.warn(message, stacklevel=callers_level())
+        return self.from_list(values)
 
     def weights(self) -> Tensor:
         """List the weights, without their gradient."""
@@ -182,8 +204,17 @@ class Dense(Layout):
         return values.new_zeros(self.shape).index_put(places, values)
 
     def accept(self, name: str, given: Tensor) -> Tensor:
-        listed = given.dim() == 1 and len(given) == self.count()
-        return self.from_list(given) if listed and len(given) not in (1, self.shape[1]) else given
+        if given.dim() != 1 or len(given) == 1 or len(given) != self.count():
+            return given
+        if len(given) == self.shape[1]:
+            if torch.equal(given, given[self.indices()[1].to(given.device)]):
+                return given
+            warnings.warn(
+                f"{self.label}: there are as many synapses as senders, and {name} is read as one value "
+                f"per synapse. For one per sender, give it the shape (1, {len(given)}).",
+                stacklevel=callers_level(),
+            )
+        return self.from_list(given)
 
     def weigh(self, signal: Tensor, weight: Tensor) -> Tensor:
         signal, mask = signal.reshape(-1, self.shape[1]), self.mask

@@ -33,6 +33,7 @@ from .._growth import GrowthRule
 from .._parts import RuleContract, SynapseModel, SynapticPart
 from .._patterns.basic import AllToAll, Ends, Pattern, connect
 from .._patterns.connections import Connections
+from .._patterns.matrix import is_sparse
 from .._scaling import NetInputScaling
 from .._synapse_frame import SynapseFrame
 from .alone import learn_alone, transmit_alone
@@ -41,6 +42,7 @@ from .ends import as_view, check_ends, same_units
 from .geometry import SynapseGeometry
 from .layouts import Dense, Rows
 from .receiver import Receiver
+from .retiming import Retiming
 from .rewiring import Rewirer
 from .wiring import ProjectionWiring
 
@@ -63,9 +65,9 @@ class Projection(Lesionable):
         sender: A layer, a view, or a shape.
         receiver: Likewise.
         pattern: Which pairs are connected. All of them by default.
-        weight: A number, a ``[post, pre]`` matrix, one value per synapse in the order of
-            ``indices()``, or a ``torch.distributions`` object. By default the pattern's weights, else
-            uniform on 0.25 to 0.75 into a Leabra layer, else 1.
+        weight: A number, a dense or sparse ``[post, pre]`` matrix, one value per synapse in the
+            order of ``indices()``, or a ``torch.distributions`` object. By default the pattern's
+            weights, else uniform on 0.25 to 0.75 into a Leabra layer, else 1.
         rule: How the weights learn.
         synapse: What the synapses transmit, if not ``weight`` times the signal.
         growth: How synapses are created and pruned.
@@ -240,9 +242,12 @@ class Projection(Lesionable):
             return self._layout.draw(value, generator)
         return value if isinstance(value, nn.Parameter) else self._per_synapse(name, value)
 
+    def _from_sparse(self, name: str, value: Any) -> Any:
+        return self._layout.from_sparse(name, value) if is_sparse(value) else value
+
     def _per_synapse(self, name: str, value: Any) -> Tensor:
         """Bring a value in any of the forms that ``weight`` takes into the shape of the weights."""
-        tensor = as_tensor(f"{self._label}: {name}", value)
+        tensor = as_tensor(f"{self._label}: {name}", self._from_sparse(name, value))
         if tuple(tensor.shape) == self._post.shape + self._pre.shape:
             tensor = tensor.reshape(self._post.size, self._pre.size)
         return self._layout.accept(name, tensor)
@@ -308,14 +313,19 @@ class Projection(Lesionable):
         if name not in ("delay", "_dt") or "delay" not in self._variables:
             super()._set_constant(name, value)
             return
-        before = self._buffers.get(name)
-        before = None if before is None else before.clone()
-        super()._set_constant(name, value)
+        before, lags = self._home(name).get(name), None
+        if before is not None:
+            before = before if isinstance(before, nn.Parameter) else before.clone()
+            kept, lags = before.detach().clone(), Retiming(self).lags()
+        super()._set_constant(name, self._from_sparse(name, value))
         try:
-            self._delay_line.fit()
+            self._delay_line.fit(lags)
         except ValueError:
             if before is not None:
+                with torch.no_grad():
+                    before.copy_(kept)
                 super()._set_constant(name, before)
+                self._delay_line.fit()
             raise
 
     def _set_other(self, name: str, value: Any) -> None:
@@ -468,10 +478,12 @@ class Projection(Lesionable):
         self.__dict__["_step_is_open"] = False
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        lags, count = Retiming(self).lags(), self.weight.numel()
         self._layout.prepare_load(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._layout.recount()
-        self._delay_line.fit()
+        same = lags is None or lags.numel() == 1 or count == self.weight.numel()
+        self._delay_line.fit(lags if same else None, refuse=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
