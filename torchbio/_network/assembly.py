@@ -189,6 +189,5 @@ class Assembly(nn.Module):
         self._peers.append(projection)
         LayerSteps(post).expect(ProjectionWiring(projection).targets)
         self.projections._insert(name, projection)
-        for peer in ProjectionWiring(projection).siblings("scale"):
-            ProjectionWiring(peer).rescale()
+        ProjectionWiring(projection).share_input()
         return projection

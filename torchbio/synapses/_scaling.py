@@ -1,9 +1,11 @@
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._core import Constant, Part, State
+from .._core import Constant, Part, State, wiring
 
 
 def _round(x: Tensor) -> Tensor:
@@ -32,6 +34,7 @@ class NetInputScaling(Part):
     abs: Tensor
     rel: Tensor
     activity: Tensor
+    _stale = False  # A projection has joined since the scale was last read.
 
     def __init__(
         self, *, abs: Constant = 1.0, rel: Constant = 1.0, activity: Constant = 0.15
@@ -47,6 +50,15 @@ class NetInputScaling(Part):
         if torch.as_tensor(value, device="cpu").numel() != 1:
             raise ValueError(f"{self._label}: {name} must be one number.")
         super()._set_constant(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        # Each run computes the scale, so only a reading before the first needs it done.
+        if name == "scale" and self._stale:
+            geometry: Any = self._geometry
+            if not geometry.running:
+                vars(self)["_stale"] = False
+                wiring(geometry.projection).rescale()  # type: ignore[attr-defined]
+        return super().__getattr__(name)
 
     def observe(self, s: State) -> None:
         """Note the sender's expected activity, for the trial or run that begins."""

@@ -12,6 +12,7 @@ import torch
 
 from ..._core import as_tensor
 from ..._support.errors import check_count
+from ..._support.memory import check_room
 from .connections import Connections
 
 CHUNK = 1 << 22  # Synapses made at a time, which bounds the temporary memory.
@@ -46,12 +47,23 @@ class Pattern(ABC):
     def connect(self, ends: Ends) -> Connections | None:
         """The synapses, or None for every pair."""
 
+    def _count(self, ends: Ends) -> float:
+        """About how many synapses ``connect`` will make, or 0 if that is not known beforehand."""
+        return 0
+
     def _projection_type(self) -> type | None:
         """The subclass of ``Projection`` that this pattern calls for, if any."""
         return None
 
 
 def connect(pattern: Pattern, ends: Ends, owner: str) -> Connections | None:
+    # A synapse has a weight, and in compressed rows an index too.
+    count = pattern._count(ends)
+    check_room(
+        f"{owner}: {type(pattern).__name__}",
+        count,
+        4 if count >= 0.3 * math.prod(ends.shape) else 8,
+    )
     try:
         made = pattern.connect(ends)
     except ValueError as error:
@@ -74,6 +86,9 @@ class AllToAll(Pattern):
     """
 
     self_connections: bool = True
+
+    def _count(self, ends: Ends) -> float:
+        return math.prod(ends.shape)
 
     def connect(self, ends: Ends) -> Connections | None:
         if self.self_connections or (ends.same < 0).all():
@@ -113,6 +128,9 @@ class FixedProbability(Pattern):
                 f"FixedProbability: probability must be from 0 to 1, not {probability}."
             )
         self.probability, self.self_connections = float(probability), self_connections
+
+    def _count(self, ends: Ends) -> float:
+        return self.probability * math.prod(ends.shape)
 
     def connect(self, ends: Ends) -> Connections:
         receivers, senders = ends.shape
@@ -180,6 +198,9 @@ class FixedNumberPost(_FixedNumber):
         self_connections: False leaves out a unit's synapse onto itself.
     """
 
+    def _count(self, ends: Ends) -> float:
+        return min(self.number, ends.shape[0]) * ends.shape[1]
+
     def connect(self, ends: Ends) -> Connections:
         partners = self._draw(ends.rng, ends.same, ends.shape[0])
         counts = torch.full((ends.shape[1],), self.number, device="cpu")
@@ -193,6 +214,9 @@ class FixedNumberPre(_FixedNumber):
         number: Synapses per receiver.
         self_connections: False leaves out a unit's synapse onto itself.
     """
+
+    def _count(self, ends: Ends) -> float:
+        return min(self.number, ends.shape[1]) * ends.shape[0]
 
     def connect(self, ends: Ends) -> Connections:
         receivers, senders = ends.shape

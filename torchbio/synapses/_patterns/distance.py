@@ -59,6 +59,11 @@ class _ByDistance(Pattern):
             return np.arange(count) / count
         return np.linspace(0.0, 1.0, count) if count > 1 else np.array([0.5])
 
+    def _count(self, ends: Ends) -> float:
+        """Count the pairs within a box that fits inside the reach, even from a corner."""
+        half = self._reach(len(ends.sender))[1] / math.sqrt(len(ends.sender))
+        return ends.shape[1] * math.prod(max(n * min(half, 1.0), 1.0) for n in ends.receiver)
+
     def connect(self, ends: Ends) -> Connections:
         if len(ends.sender) != len(ends.receiver):
             raise ValueError(

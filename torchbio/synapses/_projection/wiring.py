@@ -147,6 +147,17 @@ class ProjectionWiring(Wiring):
             with torch.set_grad_enabled(step_values.wants_grad):
                 call.run(step_values)
 
+    def share_input(self) -> None:
+        """Have the scales of all projections into the layer follow this new one, once they are needed."""
+        layer = self.part._post.layer
+        for peer in (p for p in self.part._peers if p._post.layer is layer):
+            if (scaling := peer._modules.get("scaling")) is None:
+                continue
+            if peer._geometry.running:
+                peer._wiring.rescale()
+            else:
+                vars(scaling)["_stale"] = True
+
     def siblings(self, name: str) -> list[Any]:
         place = (self.part._post.layer, self.part.target)
         working = (p for p in self.part._peers if p is self.part or not p.lesioned)
