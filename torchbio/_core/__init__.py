@@ -18,7 +18,7 @@ from .component import (
 from .construction import optional_part, overrides
 from .frame import NEUTRAL, SYNAPSE_GROUPS, Frame
 from .guard import Guard, Holding, guarded
-from .inputs import as_rows, check_input_finite
+from .inputs import as_rows, check_input_finite, in_pools, is_picture
 from .interfaces import (
     Declared,
     Population,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -23,10 +24,11 @@ from .._core import (
     View,
     as_rows,
     guarded,
+    in_pools,
     steppable,
 )
 from .._engine import Control, Runner
-from .._support.errors import check_choice, check_count
+from .._support.errors import callers_level, check_choice, check_count
 from .._support.files import FilePath
 from .._support.progress import tqdm
 from .._support.ranks import Share
@@ -179,6 +181,11 @@ class Network(Assembly):
         rows = {name: t.expand(-1, batch, *t.shape[2:]).contiguous() for name, t in rows.items()}
         return rows, batch, bool(sizes) or not rows or batch > 1
 
+    def _check_ranges(self, rows: dict[str, Tensor]) -> None:
+        for name, tensor in rows.items():
+            if not tensor.requires_grad:  # A module in front learns through the clamp.
+                LayerSteps(self.layers[name]).check_range(tensor)
+
     def _step_script(
         self, driven: tuple[str, ...], watched: tuple[View, ...] = (), kept: tuple[str, ...] = ()
     ) -> Script:
@@ -222,6 +229,7 @@ class Network(Assembly):
         first, batch, batched = self._read_inputs(firsts.get(None, firsts), 1, None)
         rows, steps = {}, len(next(iter(given.values())))
         for (name, like), x in zip(first.items(), given.values(), strict=True):
+            x = in_pools(x, self.layers[name].shape)
             shape = like.shape[2:] if x.dim() > 1 else (1,) * (like.dim() - 2)
             rows[name] = (
                 x.reshape(steps, -1, *shape).to(like).expand(-1, *like.shape[1:]).contiguous()
@@ -261,7 +269,7 @@ class Network(Assembly):
         """Advance by a stretch of time. In training mode, per-step rules learn.
 
         Args:
-            duration: In ms, rounded to whole steps.
+            duration: In ms. One that is no whole number of steps is rounded, with a warning.
             inputs: For each layer named, its input from outside: ``[*shape]`` or ``[batch, *shape]``
                 for the whole run, or ``[time, batch, *shape]``.
             until: Stop early: after the first spike of a layer or view; with ``"spike"``, of any cell
@@ -284,7 +292,14 @@ class Network(Assembly):
             raise ValueError(
                 f"A duration of {duration:g} ms is less than one step of dt={self.dt:g}."
             )
+        if abs(float(duration) / self.dt - steps) > 1e-3 + 1e-7 * steps:
+            warnings.warn(
+                f"A duration of {duration:g} ms is no whole number of steps of dt={self.dt:g}, so this "
+                f"run takes {steps * self.dt:g} ms.",
+                stacklevel=callers_level(),
+            )
         rows, batch, _ = self._read_inputs(inputs, steps, batch_size)
+        self._check_ranges(rows)
         condition = until if callable(until) and not isinstance(until, Layer) else None
         watched = () if until is None or condition else self._spiking_views(until)  # type: ignore[arg-type]
         takes = (self,) if condition and inspect.signature(condition).parameters else ()
@@ -330,6 +345,7 @@ class Network(Assembly):
         if compiling:
             self._step_inline(rows, batch)
         else:
+            self._check_ranges(rows)
             with driver.mounted(rows):
                 self._advance(rows, batch, 1, Control())
         outputs = {name: LayerSteps(layer).stored_output() for name, layer in self.layers.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -28,6 +29,7 @@ from .._core import (
     begin_alone,
     declared,
     guarded,
+    is_traced,
     layer_geometry,
     overrides,
     run_alone,
@@ -35,7 +37,7 @@ from .._core import (
     take_shape,
 )
 from .._numerics.random import derive_seed
-from .._support.errors import check_choice
+from .._support.errors import callers_level, check_choice, check_count
 
 ROLES = ("input", "hidden", "target")
 _OPTIONAL = ("emit", "adapt", "start_trial", "start_phase", "end_phase", "end_trial")
@@ -91,6 +93,23 @@ class LayerSteps(Population):
     def steps_unattended(self) -> int | None:
         """Say after how many steps a run must get the layer ready again, if it must."""
         return self.part._steps_unattended()
+
+    def plausible(self) -> tuple[float, float]:
+        """Return the range beyond which data for the layer is surely a mistake."""
+        return self.part._plausible()
+
+    def check_range(self, data: Tensor) -> None:
+        """Warn of data that is far out of range. Data on a device is left alone, since looking waits."""
+        low, high = self.plausible() if data.is_cpu and not is_traced() else (-math.inf, math.inf)
+        if high < math.inf and data.dtype != torch.bool:
+            values = data.detach().numpy() if data.element_size() != 2 else data.float().numpy()
+            least, most = values.min(), values.max()
+            if -math.inf < least < low or high < most < math.inf:
+                warnings.warn(
+                    f"{self.label}: the data runs from {least:g} to {most:g}, far beyond the range of "
+                    "the layer's clamp, which cuts it off. Scale it to run from 0 to 1.",
+                    stacklevel=callers_level(),
+                )
 
     def output(self) -> Tensor:
         """Return a copy of the layer's output."""
@@ -212,7 +231,9 @@ class Layer(Lesionable):
         return {}
 
     @guarded()
-    def lesion(self, units: Any = None, *, share: float | None = None) -> None:
+    def lesion(
+        self, units: Any = None, *, share: float | None = None, seed: int | None = None
+    ) -> None:
         """Silence units until ``unlesion``. Lesions add up, and are part of the ``state_dict``.
 
         Once all units are lesioned, so in effect are the layer's projections.
@@ -221,6 +242,8 @@ class Layer(Lesionable):
             units: An index as in ``layer[index]``, or a view of the layer. By default all.
             share: Only this share of those units, drawn from the layer's seed. With the same units,
                 a larger share includes a smaller one.
+            seed: Draw the share with this seed instead, from the units that are still intact. So each
+                seed picks other units, and each call takes that many more.
         """
         if isinstance(units, float):
             raise TypeError(f"{self._label}: for a share of the units, write share={units:g}.")
@@ -229,13 +252,27 @@ class Layer(Lesionable):
             raise ValueError(f"{self._label}: cannot lesion {view!r}, which is of another layer.")
         if share is not None and not 0 <= share <= 1:
             raise ValueError(f"{self._label}: share must be from 0 to 1, not {share!r}.")
-        numbers = Units(view).numbers()
+        if seed is not None:
+            check_count(f"{self._label}: seed", seed, 0)
+            if share is None:
+                raise ValueError(
+                    f"{self._label}: seed draws a share of the units, so give share too."
+                )
+        numbers, before = Units(view).numbers(), self.lesioned.cpu().flatten()
         if share is not None:
-            seed = derive_seed(int(self._tensor("_seed")), "lesion")
-            generator = torch.Generator().manual_seed(seed)
-            order = torch.randperm(len(numbers), generator=generator, device="cpu")
-            numbers = numbers[order[: round(share * len(numbers))]]
-        lost = self.lesioned.cpu().flatten().index_fill(0, numbers, True)
+            drawn = derive_seed(
+                int(self._tensor("_seed")), "lesion", *[] if seed is None else [int(seed)]
+            )
+            generator, count = torch.Generator().manual_seed(drawn), round(share * len(numbers))
+            numbers = numbers[torch.randperm(len(numbers), generator=generator, device="cpu")]
+            numbers = (numbers if seed is None else numbers[~before[numbers]])[:count]
+            if share and before[numbers].all():
+                warnings.warn(
+                    f"{self._label}: share={share:g} lesions no further unit. Without seed=, each call "
+                    "draws the same units.",
+                    stacklevel=callers_level(),
+                )
+        lost = before.index_fill(0, numbers, True)
         self._set_intact(~lost.reshape(self.shape))
 
     @property
@@ -270,6 +307,9 @@ class Layer(Lesionable):
 
     def _steps_unattended(self) -> int | None:
         return None
+
+    def _plausible(self) -> tuple[float, float]:
+        return -math.inf, math.inf
 
     def _route(self, x: Tensor) -> str:
         return "ext"

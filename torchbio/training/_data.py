@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,8 +16,9 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 from .._core import as_rows, as_tensor, check_input_finite, declared, steppable
 from .._network import Driver, Network, takes_trains
 from .._support.devices import on_host, upload
-from .._support.errors import suggest
+from .._support.errors import callers_level, suggest
 from ..layers import Layer
+from ..layers._base import LayerSteps
 
 _ELEMENTS = 1 << 22  # About how much data is moved to the network's device at a time.
 _SEQUENCE_MARKS = ("sequence", "group")
@@ -150,6 +152,7 @@ class Reader:
                     )
                 tensor, lead = as_rows(name, tensor, layer.shape)
                 tensor = tensor if lead else tensor[None]
+                LayerSteps(layer).check_range(tensor)
             columns.values[name] = tensor
             leads.add(lead)
         counts = {name: len(column) for name, column in columns.values.items()}
@@ -159,6 +162,9 @@ class Reader:
         for key in data:
             if key not in keys.values() and str(key).casefold() == "reward":
                 columns.reward = read_reward(data[key], len(columns))
+                if not Driver(self.net).rewarded():
+                    message = f"The column {key!r} has no effect: no rule or layer takes a reward."
+                    warnings.warn(message, stacklevel=callers_level())
         return columns
 
     def is_one_row(self, data: Mapping[Any, Any], keys: dict[str, Any]) -> bool:

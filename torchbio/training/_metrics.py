@@ -30,7 +30,9 @@ class Scores:
             squares.append((off.square() * (off.abs() >= _TOLERANCE)).sum(1))
             if name in columns.labels:
                 votes = response.reshape(len(response), layer.shape[0], -1).sum(2)
-                hits.append(votes.argmax(1) == columns.values[name][: len(response)])
+                label = columns.values[name][: len(response), None].long()
+                # A tie is no answer, as when the whole layer is silent.
+                hits.append((votes < votes.gather(1, label)).sum(1) == layer.shape[0] - 1)
         scores = {}
         if squares:
             sse = sum(squares[1:], squares[0])

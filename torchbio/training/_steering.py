@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 class EarlyStopping(Hook):
     """Ends ``fit`` once a metric is good enough, or has stopped improving.
 
-    It goes by the history alone, so it decides the same after a resume.
+    It goes by the epochs of the running ``fit``, and of those that this one resumes.
 
     Args:
         metric: A key of the history. One that ends in ``accuracy`` should rise, any other fall.
@@ -37,6 +37,8 @@ class EarlyStopping(Hook):
             a goal and 5 without.
         min_delta: What counts as a new best.
     """
+
+    _since = 0  # The first epoch that counts.
 
     def __init__(
         self,
@@ -55,19 +57,29 @@ class EarlyStopping(Hook):
             hint = suggest(self.metric, trainer.history)
             raise KeyError(f"EarlyStopping: the history has no {self.metric!r}. {hint}")
         sign = -1 if self.metric.endswith("accuracy") else 1
-        losses = [sign * x for x in trainer.history[self.metric] if not math.isnan(x)]
+        losses = [
+            sign * x for x in trainer.history[self.metric][self._since :] if not math.isnan(x)
+        ]
         recent, earlier = losses[-self.patience :], losses[: -self.patience]
         if self.goal is not None:
             return len(recent) == self.patience and max(recent) <= sign * self.goal
         return bool(earlier) and min(recent) >= min(earlier) - self.min_delta
 
     def on_fit_start(self, trainer: Trainer) -> None:
-        if trainer._resuming and self.metric in trainer.history and self._is_time(trainer):
+        if not trainer._resuming:
+            self._since = trainer._epochs_done
+        elif self.metric in trainer.history and self._is_time(trainer):
             trainer.stop()
 
     def on_epoch_end(self, trainer: Trainer) -> None:
         if self._is_time(trainer):
             trainer.stop()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"since": self._since}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._since = state.get("since", 0)
 
 
 class LearningRate(Hook):

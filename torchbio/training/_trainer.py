@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -13,7 +14,7 @@ from .._engine import Control
 from .._network import AlphaCycle, Driver, Moment, Network, Schedule, Shortcuts, steps_per_trial
 from .._numerics.random import derive_seed
 from .._support import ranks
-from .._support.errors import check_count
+from .._support.errors import callers_level, check_count
 from .._support.progress import tqdm
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
@@ -144,6 +145,13 @@ class Trainer:
         # A hook may yet make any layer that has a column a target.
         changing = "trial_start" in self._listeners
         scored = [n for n in columns.values if changing or self.net.layers[n].role == "target"]
+        for name in () if changing else columns.values:
+            if self.net.layers[name].role == "hidden":
+                warnings.warn(
+                    f"The data for {name!r} has no effect, because a hidden layer takes none in a "
+                    'trial. Give it role="input" or role="target".',
+                    stacklevel=callers_level(),
+                )
         answers = tuple(self.net.layers if everything else scored)
         return Trials(
             self.net, self.schedule, columns, batch, learn=learn, answers=answers, share=share

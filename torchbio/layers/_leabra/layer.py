@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Uniform
 
-from ..._core import Constant, Shape, State, declared, is_traced, optional_part
+from ..._core import Constant, Shape, State, declared, is_traced, optional_part, overrides
 from ..._support.errors import check_choice
 from ...inhibition import Inhibition
 from ...synapses import NetInputScaling
@@ -403,6 +403,15 @@ class LeabraLayer(Biased):
     def projection_defaults(self, sender: Layer | None) -> dict[str, Any]:
         mirror = isinstance(sender, LeabraLayer)
         return {"weight": Uniform(0.25, 0.75), "scaling": NetInputScaling(), "mirror": mirror}
+
+    def _plausible(self) -> tuple[float, float]:
+        clamp = self.clamp
+        if not isinstance(clamp, HardClamp) or overrides(self, LeabraLayer, "pattern"):
+            return super()._plausible()
+        low, high = (declared(clamp).tensor(name).detach() for name in ("low", "high"))
+        if not low.is_cpu or low.dim() or high.dim():
+            return super()._plausible()
+        return min(float(low), 0.0) - 0.5, max(float(high), 1.0) + 0.5
 
     def _route(self, x: Tensor) -> str:
         return "ext" if self.role == "input" else "exc"
