@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import Script, Unchanged, is_traced
+from .._core import Script, Unchanged, is_picture, is_traced
 from .._engine import Runner
 from ..layers._base import LayerSteps
 from .driver import Driver
@@ -51,7 +51,8 @@ class Shortcut:
         for name, (key, value) in given.items():
             rows = mounted[driver.cursor("input", name)] = driver.model.new_empty(1, *value.shape)
             few = memoryview(rows.view(-1).numpy()) if rows.numel() <= _FEW else None
-            self.inputs.append((key, tuple(value.shape), rows[0], few))
+            low, high = (x * rows.numel() for x in LayerSteps(driver.net[name]).plausible())
+            self.inputs.append((key, tuple(value.shape), rows[0], few, low, high))
         for name, tensor in results.items() if answers else ():
             mounted[driver.cursor("answer", name)] = tensor[None]
         self.repeat = script.compiled.repeater(mounted)
@@ -61,7 +62,7 @@ class Shortcut:
         given = inputs if type(inputs) is dict else _by_key(inputs)
         if len(given) != len(self.inputs) or not self.unchanged.holds() or self.look() != self.seen:
             return None
-        for key, shape, row, few in self.inputs:
+        for key, shape, row, few, low, high in self.inputs:
             x = given.get(key)
             if (
                 type(x) is Tensor
@@ -74,7 +75,7 @@ class Shortcut:
                 row.numpy()[...] = x
             else:
                 return None
-            if not math.isfinite(row.sum() if few is None else sum(few)):
+            if not low < (float(row.sum()) if few is None else sum(few)) < high:
                 return None
         self.attributes["engine_used"] = "fused"
         self.repeat()
@@ -129,6 +130,7 @@ class Shortcuts:
             if (
                 not isinstance(x, Tensor | np.ndarray)
                 or math.prod(x.shape) != driver.batch * layers[name].size
+                or is_picture(x.shape, layers[name].shape)
             ):
                 return
         with torch.inference_mode(False):

@@ -23,6 +23,7 @@ from .._core import (
     declared,
     deriving_hooks,
     holding,
+    in_pools,
     is_capturing,
     is_traced,
     is_transformed,
@@ -320,6 +321,7 @@ class Unroll(nn.Module):
             raise Unfusable(obstacle)
         if cell.geometry.shapeless:
             LayerSteps(layer).fit(x[0])
+        x = in_pools(x, layer.shape)
         first, lead = as_rows(cell.label, x[0].detach(), layer.shape)
         wants_grad = begin_alone(layer, [x], [len(first)] if lead else []).wants_grad
         batch = cell.geometry.batch
