@@ -200,7 +200,7 @@ class Component(Part):
             self._resize(batch)
             if wants_grad:
                 self._start_graph()
-            geometry.running = True
+            geometry.running = geometry.used = True
 
     def _resize(self, batch: int) -> None:
         """Give the carried state ``batch`` rows by copying its first row.
@@ -285,6 +285,11 @@ class Component(Part):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._recover()
         return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Some times are kept as whole steps, which mean nothing without their length.
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["dt"] = self.dt
 
     def __getstate__(self) -> dict[str, Any]:
         self._recover()

@@ -17,8 +17,10 @@ from .guard import Guard
 from .part import Part
 from .script import Context, MethodCall, Operation, StepValues
 from .state import State
-from .variables import Geometry, Variable
+from .variables import Geometry, Variable, broadcasts_to
 from .view import Units
+
+_STRUCTURE = ("weight", "mask", "intact")
 
 
 class Declared:
@@ -145,6 +147,28 @@ class Steppable(Declared, ABC):
             self.tensor("_origin").copy_(self.tensor("_tick") - steps_taken)
         self.part._take_dt(dt, "the network's")
         self.part._seal()
+
+    def change_dt(self, dt: float) -> None:
+        """Take another step in place of the one that was chosen."""
+        self.part._chosen_dt = None
+        self.part._take_dt(dt, "the network's")
+
+    def reseed(self, seed: int) -> None:
+        """Draw noise as one does that was made with this seed, and whose steps began at the last reset."""
+        clock = self.clock
+        for name, value in (("_seed", seed), ("_tick", clock), ("_origin", 0)):
+            self.part._set_state(name, value)
+
+    def start_afresh(self) -> None:
+        """Put the learned state back to its first values, except for connections, weights and lesions."""
+        for part, variable in self.members():
+            name, first = variable.name, part._firsts.get(variable.name)
+            if variable.kind != "learned" or (part is self.part and name in _STRUCTURE):
+                continue
+            fits = first is not None and broadcasts_to(first.shape, part._tensor(name).shape)
+            if name not in part._derived:
+                value: Any = first if fits else part._at_rest(name).detach()
+                part._store(name, value.expand(part._tensor(name).shape))
 
     def renew(self) -> None:
         """Move the state that users can read to new tensors, and leave the old ones to who has them."""

@@ -208,6 +208,8 @@ class Part(Deriving, metaclass=Sealing):
         per = geometry.aliases.get(variable.per or "", variable.per or geometry.finest)
         check_choice(f"{self._label}: per of {name}", per, [*geometry.shapes, *geometry.aliases])
         self._variables[name] = variable = replace(variable, per=per)
+        if name in self._firsts:
+            vars(self)["_firsts"] = {n: x for n, x in self._firsts.items() if n != name}
         model = self._model() if model is None else model
         with torch.inference_mode(False):
             shape = geometry.shape_of(variable, geometry.batch)

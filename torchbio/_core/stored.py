@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,10 +15,13 @@ from .variables import Geometry, Variable, as_tensor, broadcasts_to
 
 # Values given in float64 are remembered up to this size, so that `.double()` gets all their digits.
 _EXACT_LIMIT = 1 << 16
+_FIRST_LIMIT = 1 << 22  # Learned state that is given is remembered up to this size.
 
 
 class Stored(nn.Module):
     """Keeps the values of the variables that a ``Part`` declares."""
+
+    _firsts: Mapping[str, Tensor | None] = {}  # Learned state as it was set before the first step.
 
     def __init__(self) -> None:
         super().__init__()
@@ -171,6 +174,10 @@ class Stored(nn.Module):
             geometry.demands["state"] = rows
         self._store(name, tensor.expand(shape))
         self._remember(name, tensor)
+        if variable.kind == "learned" and not geometry.used:
+            small = tensor.numel() <= _FIRST_LIMIT and not tensor.is_meta
+            first = tensor.detach().to("cpu", copy=True) if small else None
+            vars(self)["_firsts"] = {**self._firsts, name: first}
 
     def _restore(self, name: str, value: Tensor) -> None:
         """Take a saved value of carried state, whose depth may have grown."""

@@ -89,6 +89,7 @@ class Geometry:
         views: The same shapes, with ones added so that they broadcast against each other.
         constant_pers: The values of ``per`` that a constant can have.
         running: A step was taken since the last reset, so the batch size is fixed.
+        used: A step was ever taken.
         in_graph: Autograd may hold state tensors, so they must not be written in place.
         share: This process's rows, while several processes share each batch.
         revision: Counts the changes to the structure of any of the parts.
@@ -119,6 +120,7 @@ class Geometry:
     severed: bool = False
     traced: bool = False
     displaced: bool = False
+    used: bool = False
     stepper: Any = field(default=None, repr=False, compare=False)
     guard: Guard = field(default_factory=Guard, repr=False, compare=False)
     upkeep: Any = field(default=None, repr=False, compare=False)
@@ -127,7 +129,9 @@ class Geometry:
         return {**vars(self), "upkeep": None, "stepper": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"guard": Guard(), **state})  # The first release had no guards.
+        vars(self).update(
+            {"guard": Guard(), "used": True, **state}
+        )  # The first release had neither.
 
     @property
     def shapeless(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, Guard, View, declared, guarded, steppable
+from .._core import Component, Guard, View, declared, guarded, reset_state, steppable
 from .._numerics.random import derive_seed, new_seed
 from .._support.errors import check_count, suggest
 from ..layers import Layer
@@ -25,17 +25,18 @@ from .named import Named
 _Layer = TypeVar("_Layer", bound=Layer)
 
 
+def _check_dt(dt: Any) -> None:
+    number = isinstance(dt, int | float | np.floating) and not isinstance(dt, bool)
+    if not number or not 0 < float(dt) < math.inf:
+        raise ValueError(f"Network: dt must be a positive number of ms, not {dt!r}.")
+
+
 class Assembly(nn.Module):
     """The half of ``Network`` that builds it."""
 
     def __init__(self, dt: float, seed: int | None) -> None:
         super().__init__()
-        if (
-            isinstance(dt, bool)
-            or not isinstance(dt, int | float | np.floating)
-            or not 0 < float(dt) < math.inf
-        ):
-            raise ValueError(f"Network: dt must be a positive number of ms, not {dt!r}.")
+        _check_dt(dt)
         if seed is not None:
             check_count("Network: seed", seed, 0)
         self._dt, self._seed = float(dt), new_seed() if seed is None else int(seed)
@@ -50,11 +51,57 @@ class Assembly(nn.Module):
 
     @property
     def dt(self) -> float:
+        """The step, in ms. It can be set before a run, or after ``reset_state``."""
         return self._dt
+
+    @dt.setter
+    @guarded("Setting dt")
+    def dt(self, dt: float) -> None:
+        _check_dt(dt)
+        driver = Driver(self)
+        if dt == self._dt:
+            return
+        if driver.started or driver.has_recorders:
+            raise RuntimeError(
+                "Clocks, spikes under way and recorders count steps, so dt cannot change under them. "
+                "Call torchbio.reset_state and stop the recorders first."
+            )
+        try:
+            for component in driver.components:
+                steppable(component).change_dt(float(dt))
+        except BaseException:
+            for component in driver.components:
+                steppable(component).change_dt(self._dt)
+            raise
+        self._dt = float(dt)
+        self._changed()
 
     @property
     def seed(self) -> int:
+        """Setting it gives the noise of a network that was built with that seed. Connections stay."""
         return self._seed
+
+    @seed.setter
+    @guarded("Setting the seed")
+    def seed(self, seed: int) -> None:
+        check_count("Network: seed", seed, 0)
+        with Driver(self).moving_clock(to_another_time=False):
+            Driver(self).reseed(int(seed))
+        self._seed = int(seed)
+
+    @guarded("reset_parameters")
+    def reset_parameters(self) -> None:
+        """Start the weights and all other learned state afresh, and call ``reset_state``.
+
+        Weights from a distribution are drawn with the present ``seed``. What was given as values before
+        the first step gets those again. Connections, lesions and constants stay.
+        """
+        reset_state(self)
+        with torch.no_grad():
+            for component in Driver(self).components:
+                steppable(component).start_afresh()
+        for projection in self.projections.values():
+            ProjectionWiring(projection).share_input()
 
     @property
     def time(self) -> float:

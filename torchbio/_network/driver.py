@@ -26,6 +26,7 @@ from .._core import (
     usual_batch,
 )
 from .._engine import Control, Runner
+from .._numerics.random import derive_seed
 from .._support.ranks import Share
 from ..synapses._projection.wiring import ProjectionWiring
 from .hooked import with_hooks
@@ -74,6 +75,10 @@ class Driver:
     def recording(self) -> list[Any]:
         """The recorders that are not paused."""
         return [recorder for recorder in self.net._recorders if recorder._paused_at is None]
+
+    @property
+    def has_recorders(self) -> bool:
+        return bool(self.net._recorders)
 
     @property
     def last_share(self) -> Share | None:
@@ -173,6 +178,16 @@ class Driver:
         """List the parts that declare carried state named ``reward``."""
         members = (m for component in self.components for m in steppable(component).members())
         return [part for part, v in members if (v.name, v.kind) == ("reward", "carried")]
+
+    def reseed(self, seed: int) -> None:
+        for kind, members in (("layer", self.net.layers), ("projection", self.net.projections)):
+            for name, component in members.items():
+                steppable(component).reseed(derive_seed(seed, kind, name))
+
+    def draw_noise_with(self, seed: int) -> None:
+        """Replace the seeds of the noise, and nothing else. They are carried state."""
+        for component in map(steppable, self.components):
+            component.set("_seed", derive_seed(seed, "noise", component.name))
 
     def share(self, share: Share | None) -> None:
         """Say which rows of a larger batch, spread over several processes, this network has."""

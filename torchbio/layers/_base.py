@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -65,6 +65,9 @@ class LayerSteps(Population):
         if "intact" in self.variables and (calls or point == "emit"):
             calls.append(MethodCall(layer, "_silence", Context()))
         return calls
+
+    def rebuildable(self) -> Collection[str]:
+        return self.part._later_state
 
     def receives(self, target: str) -> bool:
         return target in self.part._connected
@@ -152,6 +155,9 @@ class Layer(Lesionable):
     is_source: bool = False
     _intact_per = "unit"
     _steppable_type = LayerSteps
+    _later_state: tuple[
+        str, ...
+    ] = ()  # Older checkpoints lack it, and it stood at its first value.
     _connected: frozenset[str] = frozenset()  # The targets of its network's projections.
 
     def __init__(

@@ -291,7 +291,9 @@ class Trainer:
             Driver(self.net).end_run()
 
     @contextmanager
-    def _testing(self) -> Iterator[None]:
+    def _testing(self, seed: int | None) -> Iterator[None]:
+        if seed is not None:
+            check_count("seed", seed, 0)
         names = ("_listeners", "_stopping", "_sound", "trial", "phase", "quarter", "cycle")
         kept = {name: getattr(self, name) for name in names}
         self._listeners, self._stopping, self.trial = (
@@ -302,13 +304,15 @@ class Trainer:
         try:
             # Starting a DataLoader draws from the global generator, which the training may be using.
             with self._mode(training=False), borrowed(self.net), torch.random.fork_rng(devices=[]):
+                if seed is not None:
+                    Driver(self.net).draw_noise_with(int(seed))
                 yield
         finally:
             vars(self).update(kept)
 
-    def _evaluate(self, source: Source, control: Control) -> Scores:
+    def _evaluate(self, source: Source, control: Control, seed: int | None = None) -> Scores:
         scores = Scores()
-        with self._testing():
+        with self._testing(seed):
             for columns, batch in source.runs(None):
                 trials = self._trials(columns, batch, learn=False)
                 for count in self._each_stretch(trials, control):
@@ -317,8 +321,13 @@ class Trainer:
         return scores
 
     @guarded("evaluate")
-    def evaluate(self, data: Any, *, batch_size: int = 1) -> dict[str, float]:
-        """Test on data, in order, and return the metrics. The network is left exactly as it was."""
+    def evaluate(
+        self, data: Any, *, batch_size: int = 1, seed: int | None = None
+    ) -> dict[str, float]:
+        """Test on data, in order, and return the metrics. The network is left exactly as it was.
+
+        So two calls meet the same noise, unless they are given different values of ``seed``.
+        """
         check_count("batch_size", batch_size)
         self._check(learning=False)
         if not any(layer.role == "target" for layer in self.net.layers.values()):
@@ -328,19 +337,21 @@ class Trainer:
             control.defers = not Driver(self.net).model.is_cpu and not listeners(
                 self.hooks, evaluating=True
             )
-            return self._evaluate(source, control).means()
+            return self._evaluate(source, control, seed).means()
 
     @guarded("predict")
-    def predict(self, data: Any, *, batch_size: int = 1) -> dict[str, Tensor]:
+    def predict(
+        self, data: Any, *, batch_size: int = 1, seed: int | None = None
+    ) -> dict[str, Tensor]:
         """Every layer's response to each row: in Leabra, its minus-phase activity.
 
-        Target layers are shown nothing, and the network is left exactly as it was.
+        Target layers are shown nothing, and the network is left exactly as it was. ``seed`` picks the noise.
         """
         check_count("batch_size", batch_size)
         self._check(learning=False)
         source = Source(data, Reader(self.net, ("input",), self.unfed, single=True), batch_size)
         parts = []
-        with Control() as control, self._testing():
+        with Control() as control, self._testing(seed):
             for columns, batch in source.runs(None):
                 shown = {
                     n: c for n, c in columns.values.items() if self.net.layers[n].role != "target"

@@ -53,11 +53,22 @@ class Frames(TimedArray):
         self._shown = int((self._now() + 0.5) * self.dt / (self._interval or self.dt))
         self.exhausted = False
 
+    def play(self, values: Any = None, **timing: Any) -> None:
+        """Play from the first image, starting now. The arguments are those of ``TimedArray.play``."""
+        if values is None and self._source is not None:
+            raise ValueError(
+                f"{self._label}: a source that is read image by image cannot start over."
+            )
+        images, stream = (None, None) if values is None else _open(self._label, values, self.shape)
+        super().play(images, **timing)
+        self._source, self._shown, self.exhausted = stream, 0, False
+
     def _start_of(self, image: int) -> int:
         return round(image * (self._interval or self.dt) / self.dt)
 
     def _now(self) -> int:
-        return int(self._tensor("_tick") - self._tensor("_origin"))
+        began: Any = self._buffers.get("_began", 0)
+        return int(self._tensor("_tick") - self._tensor("_origin") - began)
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         super()._begin(batch, wants_grad)

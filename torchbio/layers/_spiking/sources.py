@@ -177,10 +177,17 @@ class SpikeTimes(Spikes):
         self._set_constant("_first", first)
         self._seek()
 
-    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        super()._load_from_state_dict(*args)
-        if not self._tensor("_steps").is_meta:
-            self.times = self.times
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        if self._tensor("_steps").is_meta or prefix + "_steps" not in state_dict:
+            return
+        dt, (units, times) = rest[0].get("dt", self.dt), self._given
+        trains = [(train / self.dt).round() for train in self.times]
+        saved = np.repeat(np.arange(self.size), [len(t) for t in trains]), torch.cat(trains).numpy()
+        own = np.unique(np.stack([units, np.rint(times / dt)]), axis=1)
+        if not np.array_equal(own, np.stack(saved)):  # Or else its own times have more digits.
+            self._given = (saved[0], saved[1] * dt)
+        self._schedule()
 
     def _seek(self) -> None:
         """Point each unit at its first spike that is still to come."""

@@ -14,7 +14,7 @@ from ..._core import Declared, State, frame_of, steppable, straight_through, wri
 from ..._support.errors import callers_level
 from .retiming import SPIKES_UNDER_WAY, Retiming
 
-_MOST_KEPT = 1 << 22
+_MOST_KEPT = 1 << 20
 ONE_KIND_OF_DELAY = (
     "with a rule or synapse model, a projection cannot change between one delay and a delay per "
     "synapse. Make it with the kind that it will need."
@@ -98,7 +98,7 @@ class DelayLine(Declared):
             if parts.get("synapse") is not None:
                 parts["synapse"]._follow_delays()
         # A write in place leaves no old values, so they are kept, where that takes little memory.
-        few = self.tensor("delay").numel() <= _MOST_KEPT
+        few = self.tensor("delay").numel() <= _MOST_KEPT and self.part._growing is None
         self.part._cache["lags"] = Retiming(self.part).lags() if few else None
 
     def _grow(self, depth: int) -> None:

@@ -54,17 +54,22 @@ def opposites(peers: list[Any], sender: Any, receiver: Any, *, all_kinds: bool) 
     return [p for p in back if all_kinds or p._mirrors]
 
 
-def join_peers(projection: Any, peers: list[Any], opposite: list[Any], mirror: bool | None) -> None:
+def join_peers(
+    projection: Any, peers: list[Any], opposite: list[Any], mirrors: bool | None
+) -> None:
     """Show a projection its network's list, and mirror the one ``opposite`` if that is due."""
-    if mirror is None and not projection._weights_given:
+    if mirrors is None and not projection._weights_given:
         recurrent = projection._pre.layer is projection._post.layer
-        mirror = len(opposite) == 1 and projection._mirrors and not recurrent
-    if mirror and not projection.weight.is_meta:
-        _mirror(projection, opposite[0])
+        mirrors = len(opposite) == 1 and projection._mirrors and not recurrent
+    if mirrors and not projection.weight.is_meta:
+        before = projection._first_weight, projection._firsts
+        mirror(projection, opposite[0])
+        projection._first_weight, projection._firsts = before
+        projection._mirrored = peers.index(opposite[0])
     projection._peers = peers
 
 
-def _mirror(projection: Any, opposite: Any) -> None:
+def mirror(projection: Any, opposite: Any) -> None:
     """Take the weights of the opposite projection's synapses between the same two units."""
     ours, theirs = both = wiring(projection), wiring(opposite)
 

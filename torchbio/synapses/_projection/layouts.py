@@ -88,7 +88,7 @@ class Layout(Declared, ABC):
         return matrix
 
     def from_sparse(self, name: str, matrix: Any) -> Tensor:
-        """Bring a sparse ``[post, pre]`` matrix into the shape of the weights, with no dense one between."""
+        """Bring a sparse ``[post, pre]`` matrix into the shape of the weights."""
         if tuple(matrix.shape) != self.shape or self.name not in ("dense", "sparse"):
             raise ValueError(
                 f"{self.label}: a sparse {name} needs synapses of their own and the shape {self.shape}, "

@@ -99,6 +99,11 @@ class Projection(Lesionable):
     _switches = ("delay",)
     _windows: Any = None
     _growing: StepValues | None = None  # This is set while the growth rule has its turn.
+    _first_weight: Distribution | None = (
+        None  # What the weights were drawn from, and with which seed.
+    )
+    _draw_seed = 0
+    _mirrored: int | None = None  # The place among its peers of the one that it first mirrored.
     _born_full = False  # If the mask came later, what was saved before then has none.
 
     def __new__(
@@ -183,9 +188,11 @@ class Projection(Lesionable):
             weight = self._layout.from_list(connections.weight)
         del connections
         self._weights_given = weight is not None
-        self.weight = self._drawn(
-            "weight", defaults.get("weight", 1.0) if weight is None else weight, generator
-        )
+        weight = defaults.get("weight", 1.0) if weight is None else weight
+        self.weight = self._drawn("weight", weight, generator)
+        self._draw_seed = seed
+        if isinstance(weight, Distribution):
+            self._first_weight, self._firsts = weight, {}
         self.add_constant("delay", self._drawn("delay", delay, generator), minimum=0)
         self.growth = None
         grower = growth or defaults.get("growth")
@@ -369,12 +376,14 @@ class Projection(Lesionable):
             if present is not None and tensor.shape != present.shape:
                 self._store(name, torch.where(present, tensor.to(self.weight), 0))
             self._wiring.rederive()
+            if not self._geometry.used:
+                vars(self).update(_first_weight=None, _mirrored=None)
 
     def _take_derived(self, name: str, value: Tensor) -> None:
         present = self._buffers.get("mask") if name == "weight" else None
         super()._take_derived(name, value if present is None else value * present)
         if name == "delay" and not is_traced():
-            self._delay_line.fit()
+            self._delay_line.fit(self._cache.get("lags"), refuse=False)
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         if "weight" in self._derived and self.training and self._learns:

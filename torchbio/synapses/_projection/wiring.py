@@ -25,8 +25,10 @@ from ..._core import (
     detach_state,
     steppable,
 )
+from ..._numerics.random import derive_seed
 from .._parts import SynapticPart
 from .equations import Equations
+from .first_weights import restart_weights
 
 _SENDING = ("on_pre", "transmit", "deliver")
 _WEIGHED = ("efficacy", "response")
@@ -214,6 +216,15 @@ class ProjectionWiring(Wiring):
             self.rederive()
         elif getattr(projection._modules.get("rule"), "_trains_synapse", False):
             projection.rule.attached(projection)
+
+    def reseed(self, seed: int) -> None:
+        super().reseed(derive_seed(seed, "noise"))
+        self.part._draw_seed = seed
+
+    def start_afresh(self) -> None:
+        super().start_afresh()
+        restart_weights(self.part)
+        self.rederive()
 
     def rebuildable(self) -> Collection[str]:
         # A ring outlasts the delays that it was made for, and then nothing reads it.
