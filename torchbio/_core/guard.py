@@ -52,7 +52,8 @@ class Guard:
 
         On a GPU, a hook's backward pass runs on a thread of autograd. That goes on without the lock.
         """
-        last, looks = None, 0
+        last: Any = None
+        looks = 0
         of_autograd = isinstance(threading.current_thread(), threading._DummyThread)
         while True:
             frame = self.holders_frame()

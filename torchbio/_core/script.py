@@ -31,7 +31,9 @@ class RowCursor:
     @contextmanager
     def mounting(rows: Mapping[RowCursor, Tensor]) -> Iterator[None]:
         """Give cursors other rows for a while."""
-        before = [(cursor, cursor.rows, cursor.position, cursor.pieces) for cursor in rows]
+        before: list[Any] = [
+            (cursor, cursor.rows, cursor.position, cursor.pieces) for cursor in rows
+        ]
         for cursor, tensor in rows.items():
             cursor.mount(tensor)
         try:

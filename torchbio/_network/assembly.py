@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -21,6 +22,7 @@ from ..synapses._projection.ends import join_peers, opposites
 from ..synapses._projection.wiring import ProjectionWiring
 from .driver import Driver
 from .named import Named
+from .releasing import release
 
 _Layer = TypeVar("_Layer", bound=Layer)
 
@@ -134,6 +136,10 @@ class Assembly(nn.Module):
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
+
+    def __del__(self) -> None:
+        if not sys.is_finalizing() and "_peers" in vars(self):
+            release(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]

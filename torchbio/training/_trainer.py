@@ -345,7 +345,7 @@ class Trainer:
     ) -> dict[str, Tensor]:
         """Every layer's response to each row: in Leabra, its minus-phase activity.
 
-        Target layers are shown nothing, and the network is left exactly as it was. ``seed`` picks the noise.
+        Target layers are shown nothing, and the network is left as it was. ``seed`` picks the noise.
         """
         check_count("batch_size", batch_size)
         self._check(learning=False)

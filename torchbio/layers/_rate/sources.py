@@ -91,7 +91,7 @@ class TimedArray(Rates):
         times: Sequence[float] | Tensor | None = None,
         period: float | None = None,
     ) -> None:
-        """Play from the first value, starting now. What is not given stays; ``period=math.inf`` ends one."""
+        """Play from the first value on, now. What is not given stays; an infinite period is none."""
         if interval is None and times is None:
             interval, times = self._interval, self._times  # type: ignore[assignment]
         period = self._period if period is None else None if period == math.inf else period
