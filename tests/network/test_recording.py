@@ -145,3 +145,41 @@ def test_mistakes_are_named(net):
         net.record("cells", every=0.5)
     with pytest.raises(ValueError, match="No spikes were recorded"):
         net.record("cells", "clock").spike_times()
+
+
+def test_a_pause_leaves_a_gap_in_the_times(net, tmp_path):
+    record = net.record("cells", "clock", "spike", path=tmp_path)
+    for action in (record.pause, record.resume, record.stop):
+        for _ in range(6):  # That is enough steps for a shortcut to be taken.
+            net()
+        action()
+    steps = [*range(1, 7), *range(13, 19)]
+    for each in (record, bio.io.read_recording(tmp_path), pickle.loads(pickle.dumps(record))):
+        assert each["clock"][:, 0, 0].tolist() == steps == (2 * each.times).tolist()
+        assert each.spike_times()[0].tolist() == [0.5, 1.5, 2.5, 6.5, 7.5, 8.5]
+        assert each.rates()[0, 0] == 1000 and each.span == (0, 9)
+        assert [part.span for part in each.stretches()] == [(0, 3), (6, 9)]
+    with pytest.raises(RuntimeError, match="stopped"):
+        record.resume()
+
+
+def test_times_follow_a_checkpoint(net, tmp_path):
+    twin = copy.deepcopy(net)
+    twin.run(5.0)
+    bio.io.save_checkpoint(twin, tmp_path / "net.pt")
+    record = net.record("cells", "clock")
+    net.run(1.0)
+    bio.io.load_checkpoint(net, tmp_path / "net.pt")
+    net.run(1.0)
+    assert (2 * record.times).tolist() == record["clock"][:, 0, 0].tolist() == [1, 2, 11, 12]
+
+
+def test_rows_count_only_while_they_exist_and_are_not_padded_without_bound(net):
+    record = net.record("cells", "spike", "clock")
+    net.run(110.0)
+    bio.reset_state(net)
+    net.run(1.0, batch_size=1000)
+    assert record.rates()[:, 0].tolist() == pytest.approx([1000] * 1000)
+    with pytest.raises(ValueError, match="stretches"):
+        record["clock"]
+    assert [part["clock"].shape[:2] for part in record.stretches()] == [(220, 1), (2, 1000)]
