@@ -143,6 +143,16 @@ def test_a_hook_cannot_change_the_batch_size_within_a_trial(engine):
         )
 
 
+def test_connections_that_lead_outside_the_layer_never_reach_a_kernel():
+    net = spiking()
+    net.run(5.0)
+    with pytest.raises(AttributeError, match="create_synapses"):
+        net["drive"].receiver_of = net["drive"].receiver_of + 10**6
+    net["drive"].receiver_of.add_(10**6)
+    with pytest.raises(ValueError, match="do not fit"):
+        net.run(5.0)
+
+
 def test_data_never_reaches_a_layer_of_another_type():
     net = leabra()
     net["output"].double()

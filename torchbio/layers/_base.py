@@ -103,16 +103,18 @@ class LayerSteps(Population):
 
     def check_range(self, data: Tensor) -> None:
         """Warn of data that is far out of range. Data on a device is left alone, since looking waits."""
-        low, high = self.plausible() if data.is_cpu and not is_traced() else (-math.inf, math.inf)
-        if high < math.inf and data.dtype != torch.bool:
-            values = data.detach().numpy() if data.element_size() != 2 else data.float().numpy()
-            least, most = values.min(), values.max()
-            if -math.inf < least < low or high < most < math.inf:
-                warnings.warn(
-                    f"{self.label}: the data runs from {least:g} to {most:g}, far beyond the range of "
-                    "the layer's clamp, which cuts it off. Scale it to run from 0 to 1.",
-                    stacklevel=callers_level(),
-                )
+        if not overrides(self.part, Layer, "_plausible") or not data.is_cpu or is_traced():
+            return
+        least, most = map(float, torch.aminmax(data if data.is_floating_point() else data.float()))
+        if least >= 0 and most <= 1:
+            return
+        low, high = self.plausible()
+        if -math.inf < least < low or high < most < math.inf:
+            warnings.warn(
+                f"{self.label}: the data runs from {least:g} to {most:g}, far beyond the range of the "
+                "layer's clamp, which cuts it off. Scale it to run from 0 to 1.",
+                stacklevel=callers_level(),
+            )
 
     def output(self) -> Tensor:
         """Return a copy of the layer's output."""

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..._core import Declared, Part, declared, steppable
+from ..._core import Declared, Part, declared, steppable, write_count
 from ..._numerics.random import sample
 from ..._support.errors import callers_level
 from .._indexing import add_up, gather
@@ -25,6 +25,7 @@ from .._patterns.matrix import FromSparse
 from .geometry import SynapseGeometry
 from .splice import Splice
 
+_INDEX = ("row_start", "receiver_of")
 Member = tuple[Part, str]  # A variable: the part that holds it, and its name there.
 
 
@@ -336,6 +337,17 @@ class Rows(Layout):
     def remove(self, places: np.ndarray, members: list[Member]) -> None:
         self._splice(Splice(len(self.keys()), places), self.keys()[places], dict.fromkeys(members))
 
+    def follow(self) -> None:
+        """Check connections that were written in place, because kernels trust them."""
+        if self._writes() != self.part._index_writes and not self.tensor("weight").is_meta:
+            found = Connections(self.shape, *(self.tensor(name).cpu() for name in _INDEX))
+            found._check(f"{self.label}: row_start and receiver_of")
+            self.geometry.sparse, self.part._cache = found, {}
+            vars(self.part)["_index_writes"] = self._writes()
+
+    def _writes(self) -> tuple[int, ...]:
+        return tuple(write_count(self.part._buffers[name]) or 0 for name in _INDEX)
+
     def prepare_load(self, state_dict: dict[str, Any], prefix: str) -> None:
         names = (prefix + "row_start", prefix + "receiver_of")
         if not all(name in state_dict for name in names):
@@ -369,6 +381,7 @@ class Rows(Layout):
         geometry.shapes["synapse"] = geometry.views["synapse"] = (len(connections),)
         self.part._buffers["row_start"] = connections.row_start.to(device)
         self.part._buffers["receiver_of"] = connections.receiver_of.to(device)
+        vars(self.part)["_index_writes"] = self._writes()
 
     def _splice(self, splice: Splice, keys: np.ndarray, new: dict[Member, Any]) -> None:
         """Change the list. Every buffer is replaced, so a graph that holds the old ones stays right."""

@@ -103,6 +103,7 @@ class Projection(Lesionable):
         None  # What the weights were drawn from, and with which seed.
     )
     _draw_seed = 0
+    _index_writes: tuple[int, ...] = (0, 0)  # The writes to its compressed rows that are known.
     _mirrored: int | None = None  # The place among its peers of the one that it first mirrored.
     _born_full = False  # If the mask came later, what was saved before then has none.
 
@@ -336,6 +337,10 @@ class Projection(Lesionable):
             raise
 
     def _set_other(self, name: str, value: Any) -> None:
+        if name in ("row_start", "receiver_of"):
+            raise AttributeError(
+                f"{self._label}: change {name} with create_synapses and prune_synapses."
+            )
         if name not in _KINDS:
             super()._set_other(name, value)
             return
@@ -392,6 +397,8 @@ class Projection(Lesionable):
                 "Use the rule's own bounds and prune_synapses, or call eval()."
             )
         if not is_traced():
+            if self._geometry.sparse is not None:
+                Rows(self).follow()
             self._delay_line.follow()
         super()._begin(batch, wants_grad)
 
