@@ -11,12 +11,14 @@ from .component import (
     check_restart,
     components_in,
     detach_state,
+    holding,
     rebinds_state,
     usual_batch,
 )
 from .construction import optional_part, overrides
 from .frame import NEUTRAL, SYNAPSE_GROUPS, Frame
-from .inputs import as_rows, check_input_finite
+from .guard import Guard, Holding, guarded
+from .inputs import as_rows, check_input_finite, in_pools, is_picture
 from .interfaces import (
     Declared,
     Population,
@@ -61,6 +63,7 @@ from .shaping import shape_from_saved, take_shape
 from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
+from .ties import tied_weights
 from .torch_frame import Row, TorchFrame
 from .unchanged import Unchanged
 from .variables import (

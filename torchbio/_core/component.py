@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from .._numerics.random import new_seed
+from .._support.errors import callers_level
+from .guard import Holding
 from .interfaces import Steppable
 from .modes import is_capturing, is_differentiated, is_exporting, is_traced, is_transformed
 from .part import Part
@@ -114,10 +118,29 @@ class Component(Part):
         return super()._other_attribute(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self.__dict__.get("_sealed") and self._is_of_a_part(name):
+        sealed = self.__dict__.get("_sealed")
+        if sealed and not name.startswith("_"):
+            self._warn_if_ambiguous(name)
+        if sealed and self._is_of_a_part(name):
             setattr(*self._find("", name), value)
         else:
             super().__setattr__(name, value)
+
+    def _warn_if_ambiguous(self, name: str) -> None:
+        """Say which variable a plain name sets, where it might as well mean a constant of another part."""
+        if name not in self._index() or not (name in self._variables or self._is_of_a_part(name)):
+            return
+        chosen = self._index()[name][0]
+        if chosen is self and self._variables[name].kind == "constant":
+            return
+        holders = (p for p in self._upkeep().parts if p is not chosen and name in p._variables)
+        if others := [p._path + name for p in holders if p._variables[name].kind == "constant"]:
+            meant = chosen._path + name if chosen._path else f"the state {name}"
+            warnings.warn(
+                f"{self._label}: {name} has several meanings. This sets {meant}, and not "
+                f"{' or '.join(others)}. To set a part's, name the part.",
+                stacklevel=callers_level(),
+            )
 
     def _members(self) -> list[tuple[Part, Variable]]:
         upkeep = self._geometry.upkeep
@@ -177,7 +200,7 @@ class Component(Part):
             self._resize(batch)
             if wants_grad:
                 self._start_graph()
-            geometry.running = True
+            geometry.running = geometry.used = True
 
     def _resize(self, batch: int) -> None:
         """Give the carried state ``batch`` rows by copying its first row.
@@ -262,6 +285,11 @@ class Component(Part):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._recover()
         return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Some times are kept as whole steps, which mean nothing without their length.
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["dt"] = self.dt
 
     def __getstate__(self) -> dict[str, Any]:
         self._recover()
@@ -354,9 +382,18 @@ def components_in(module: nn.Module) -> list[Component]:
     return list(found)
 
 
+def holding(
+    components: Sequence[Component], between_steps: str = ""
+) -> AbstractContextManager[None]:
+    """Keep other threads from some components. What ``torch.compile`` makes uses no raw addresses."""
+    return nullcontext() if torch.compiler.is_compiling() else Holding(components, between_steps)
+
+
 def detach_state(module: nn.Module) -> None:
     """Cut the state of every part in a module from the autograd graph, and keep its values."""
-    for component in components_in(module):
-        component._recover()
-        component._detach()
-        component._geometry.severed = False
+    components = components_in(module)
+    with holding(components):
+        for component in components:
+            component._recover()
+            component._detach()
+            component._geometry.severed = False

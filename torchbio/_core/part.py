@@ -4,19 +4,30 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import check_choice, suggest
+from .._support.errors import callers_level, check_choice, suggest
 from .construction import Sealing
 from .derived import Deriving
+from .guard import Guard, guarded
 from .hooks import noting_hooks
-from .modes import is_read_by_prune
+from .modes import is_read_by_prune, is_traced
 from .variables import Constant, Geometry, Variable
+
+# The ways in which torch and users change any part. Those with a name must not happen within a step.
+_GUARDED = {
+    "__setattr__": "",
+    "_save_to_state_dict": "",
+    "_load_from_state_dict": "Loading",
+    "_apply": "Changing the device or type",
+}
 
 
 class Part(Deriving, metaclass=Sealing):
@@ -28,6 +39,17 @@ class Part(Deriving, metaclass=Sealing):
     """
 
     _host_maker: Any = None  # What makes its host when it is called alone, if not the usual one.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, between_steps in _GUARDED.items():
+            if name in vars(cls):
+                setattr(cls, name, guarded(between_steps)(vars(cls)[name]))
+
+    @property
+    def _guard(self) -> Guard | None:
+        # While a pickle is being loaded, the geometry may be there and still be empty.
+        return getattr(self.__dict__.get("_geometry"), "guard", None)
 
     def __init__(self) -> None:
         super().__init__()
@@ -117,6 +139,14 @@ class Part(Deriving, metaclass=Sealing):
         register_full_backward_hook = noting_hooks(nn.Module.register_full_backward_hook)
         register_full_backward_pre_hook = noting_hooks(nn.Module.register_full_backward_pre_hook)
 
+    if not TYPE_CHECKING:
+        _apply = guarded(_GUARDED["_apply"])(Deriving._apply)
+        _save_to_state_dict = guarded()(Deriving._save_to_state_dict)
+        _load_from_state_dict = guarded("Loading")(Deriving._load_from_state_dict)
+        load_state_dict = guarded("Loading")(Deriving.load_state_dict)
+        __deepcopy__ = guarded()(Deriving.__deepcopy__)
+        train = guarded()(Deriving.train)
+
     def _stepper(self) -> Any:
         """Return the layer-like component of which one step is all that ``forward`` does, if any."""
 
@@ -178,6 +208,8 @@ class Part(Deriving, metaclass=Sealing):
         per = geometry.aliases.get(variable.per or "", variable.per or geometry.finest)
         check_choice(f"{self._label}: per of {name}", per, [*geometry.shapes, *geometry.aliases])
         self._variables[name] = variable = replace(variable, per=per)
+        if name in self._firsts:
+            vars(self)["_firsts"] = {n: x for n, x in self._firsts.items() if n != name}
         model = self._model() if model is None else model
         with torch.inference_mode(False):
             shape = geometry.shape_of(variable, geometry.batch)
@@ -185,6 +217,7 @@ class Part(Deriving, metaclass=Sealing):
             self._buffers[name] = geometry.lay_out(tensor, per)
         self._initialise(name)
 
+    @guarded()
     def __setattr__(self, name: str, value: Any) -> None:
         variable = self.__dict__.get("_variables", {}).get(name)
         if variable is None:
@@ -194,9 +227,36 @@ class Part(Deriving, metaclass=Sealing):
         elif variable.kind != "constant":
             self._set_state(name, value)
         else:
-            self._set_constant(name, value)
+            self._assign(name, value)
             for twin in self._sharers if self._tensor(name).numel() == 1 else ():
-                twin._set_constant(name, value)
+                with twin._guard or nullcontext():
+                    twin._assign(name, value)
+
+    def _assign(self, name: str, value: Any) -> None:
+        """Set a constant for the user. State that still stands at it, as its first value, follows."""
+        started = [v for v in self._variables.values() if v.init == name]
+        if not started or self._geometry is None or self._tensor(name).is_meta or is_traced():
+            self._set_constant(name, value)
+            return
+        fresh = [v for v in started if self._is_untouched(v)]
+        self._set_constant(name, value)
+        for variable in started:
+            if variable in fresh:
+                with torch.inference_mode(False):
+                    self._store(variable.name, self._at_rest(variable.name).detach())
+                self._exact.pop(variable.name, None)
+            elif variable.kind == "learned" and name.endswith("_init"):
+                warnings.warn(
+                    f"{self._label}: {name} is only the first value of {variable.name}, which has "
+                    f"moved on. Set {variable.name} itself, or call the network's reset_parameters.",
+                    stacklevel=callers_level(),
+                )
+
+    def _is_untouched(self, variable: Variable) -> bool:
+        assert self._geometry is not None
+        if variable.name in self._exact or (variable.kind == "carried" and self._geometry.running):
+            return False
+        return torch.equal(self._tensor(variable.name), self._at_rest(variable.name))
 
     def _set_other(self, name: str, value: Any) -> None:
         if name.startswith("_") or name == "training":
@@ -240,6 +300,7 @@ class Part(Deriving, metaclass=Sealing):
     def _other_attribute(self, name: str) -> Any:
         raise AttributeError(self._unknown(name))
 
+    @guarded()
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
         # Tensors inside an autograd graph can be neither copied nor sent to another process.

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .guard import Guard
+
 Shape = int | Sequence[int]
 Constant = float | Sequence[float] | Tensor
 NO_SHAPE = (0,)  # A layer has no units until it knows its shape.
@@ -87,6 +89,7 @@ class Geometry:
         views: The same shapes, with ones added so that they broadcast against each other.
         constant_pers: The values of ``per`` that a constant can have.
         running: A step was taken since the last reset, so the batch size is fixed.
+        used: A step was ever taken.
         in_graph: Autograd may hold state tensors, so they must not be written in place.
         share: This process's rows, while several processes share each batch.
         revision: Counts the changes to the structure of any of the parts.
@@ -98,6 +101,7 @@ class Geometry:
         displaced: Tensors were made contiguous for a tool, and need ``lay_out`` again.
         stepper: While ``Unroll`` calls a module step by step, what may take a cell's step for it.
         upkeep: What must be looked after before each call, as of some revision.
+        guard: Whoever runs or changes the parts holds it. The members of a network share one.
     """
 
     label: str
@@ -116,11 +120,18 @@ class Geometry:
     severed: bool = False
     traced: bool = False
     displaced: bool = False
+    used: bool = False
     stepper: Any = field(default=None, repr=False, compare=False)
+    guard: Guard = field(default_factory=Guard, repr=False, compare=False)
     upkeep: Any = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "upkeep": None, "stepper": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"guard": Guard(), "used": True, **state}
+        )  # The first release had neither.
 
     @property
     def shapeless(self) -> bool:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import sys
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import Component, View, declared, steppable
+from .._core import Component, Guard, View, declared, guarded, reset_state, steppable
 from .._numerics.random import derive_seed, new_seed
 from .._support.errors import check_count, suggest
 from ..layers import Layer
@@ -20,8 +22,15 @@ from ..synapses._projection.ends import join_peers, opposites
 from ..synapses._projection.wiring import ProjectionWiring
 from .driver import Driver
 from .named import Named
+from .releasing import release
 
 _Layer = TypeVar("_Layer", bound=Layer)
+
+
+def _check_dt(dt: Any) -> None:
+    number = isinstance(dt, int | float | np.floating) and not isinstance(dt, bool)
+    if not number or not 0 < float(dt) < math.inf:
+        raise ValueError(f"Network: dt must be a positive number of ms, not {dt!r}.")
 
 
 class Assembly(nn.Module):
@@ -29,15 +38,11 @@ class Assembly(nn.Module):
 
     def __init__(self, dt: float, seed: int | None) -> None:
         super().__init__()
-        if (
-            isinstance(dt, bool)
-            or not isinstance(dt, int | float | np.floating)
-            or not 0 < float(dt) < math.inf
-        ):
-            raise ValueError(f"Network: dt must be a positive number of ms, not {dt!r}.")
+        _check_dt(dt)
         if seed is not None:
             check_count("Network: seed", seed, 0)
         self._dt, self._seed = float(dt), new_seed() if seed is None else int(seed)
+        self._guard = Guard()
         self.layers: Named[Layer] = Named()
         self.projections: Named[Projection] = Named()
         self._peers: list[Projection] = []
@@ -48,11 +53,57 @@ class Assembly(nn.Module):
 
     @property
     def dt(self) -> float:
+        """The step, in ms. It can be set before a run, or after ``reset_state``."""
         return self._dt
+
+    @dt.setter
+    @guarded("Setting dt")
+    def dt(self, dt: float) -> None:
+        _check_dt(dt)
+        driver = Driver(self)
+        if dt == self._dt:
+            return
+        if driver.started or driver.has_recorders:
+            raise RuntimeError(
+                "Clocks, spikes under way and recorders count steps, so dt cannot change under them. "
+                "Call torchbio.reset_state and stop the recorders first."
+            )
+        try:
+            for component in driver.components:
+                steppable(component).change_dt(float(dt))
+        except BaseException:
+            for component in driver.components:
+                steppable(component).change_dt(self._dt)
+            raise
+        self._dt = float(dt)
+        self._changed()
 
     @property
     def seed(self) -> int:
+        """Setting it gives the noise of a network that was built with that seed. Connections stay."""
         return self._seed
+
+    @seed.setter
+    @guarded("Setting the seed")
+    def seed(self, seed: int) -> None:
+        check_count("Network: seed", seed, 0)
+        with Driver(self).moving_clock(to_another_time=False):
+            Driver(self).reseed(int(seed))
+        self._seed = int(seed)
+
+    @guarded("reset_parameters")
+    def reset_parameters(self) -> None:
+        """Start the weights and all other learned state afresh, and call ``reset_state``.
+
+        Weights from a distribution are drawn with the present ``seed``. What was given as values before
+        the first step gets those again. Connections, lesions and constants stay.
+        """
+        reset_state(self)
+        with torch.no_grad():
+            for component in Driver(self).components:
+                steppable(component).start_afresh()
+        for projection in self.projections.values():
+            ProjectionWiring(projection).share_input()
 
     @property
     def time(self) -> float:
@@ -75,6 +126,29 @@ class Assembly(nn.Module):
     def __contains__(self, name: object) -> bool:
         return name in self.layers or name in self.projections
 
+    if not TYPE_CHECKING:  # Editors should go on showing torch's signatures.
+        load_state_dict = guarded("Loading")(nn.Module.load_state_dict)
+        state_dict = guarded()(nn.Module.state_dict)
+        train = guarded()(nn.Module.train)
+
+    @guarded()
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def __del__(self) -> None:
+        if not sys.is_finalizing() and "_peers" in vars(self):
+            release(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "_guard" not in state:  # The first release had none.
+            self._guard = Guard()
+            for component in Driver(self).components:
+                declared(component).geometry.guard = self._guard
+
+    @guarded("Changing the device or type")
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         like = fn(Driver(self).model.new_empty(0))
         self._placed = (like.device, like.dtype)
@@ -90,9 +164,10 @@ class Assembly(nn.Module):
     def _enlist(self, name: str, component: Component) -> None:
         steppable(component).check_dt(self.dt, "the network's")
         steps_taken = self._steps_taken() if Driver(self).started else None
-        steppable(component.train(self.training)).join(name, self.dt, steps_taken)
+        steppable(component.train(self.training)).join(name, self.dt, steps_taken, self._guard)
         self._changed()
 
+    @guarded("Adding a layer")
     def add(self, name: str, layer: _Layer) -> _Layer:
         """Add a layer and return it. It takes the network's ``dt``, device and type."""
         self._check_name(name)
@@ -123,6 +198,7 @@ class Assembly(nn.Module):
             raise ValueError(f"{declared(layer).label} is not in this network; add it first.")
         return found
 
+    @guarded("Adding a projection")
     def connect(
         self,
         sender: str | Layer | View,
@@ -166,6 +242,5 @@ class Assembly(nn.Module):
         self._peers.append(projection)
         LayerSteps(post).expect(ProjectionWiring(projection).targets)
         self.projections._insert(name, projection)
-        for peer in ProjectionWiring(projection).siblings("scale"):
-            ProjectionWiring(peer).rescale()
+        ProjectionWiring(projection).share_input()
         return projection

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core import (
     Context,
+    Guard,
     Operation,
     Part,
     RowCursor,
@@ -25,6 +26,7 @@ from .._core import (
     usual_batch,
 )
 from .._engine import Control, Runner
+from .._numerics.random import derive_seed
 from .._support.ranks import Share
 from ..synapses._projection.wiring import ProjectionWiring
 from .hooked import with_hooks
@@ -66,8 +68,17 @@ class Driver:
         return usual_batch(self.components)
 
     @property
-    def cursors(self) -> dict[Hashable, RowCursor]:
-        return self.net._cursors
+    def guard(self) -> Guard:
+        return self.net._guard
+
+    @property
+    def recording(self) -> list[Any]:
+        """The recorders that are not paused."""
+        return [recorder for recorder in self.net._recorders if recorder._paused_at is None]
+
+    @property
+    def has_recorders(self) -> bool:
+        return bool(self.net._recorders)
 
     @property
     def last_share(self) -> Share | None:
@@ -108,16 +119,39 @@ class Driver:
 
     @contextmanager
     def mounted(self, rows: Mapping[str, Tensor]) -> Iterator[None]:
-        """Put each layer's input under its cursor for the length of a run."""
+        """Put each layer's input under its cursor for the length of a run.
+
+        A hook may start this run in the middle of another, whose rows are put aside until it ends.
+        """
         for name, tensor in rows.items():
             if tensor.device.type == "cpu" and not is_traced():  # Looking would stall a GPU.
                 check_input_finite(name, tensor)
-            self.cursor("input", name).mount(tensor)
+        cursors = self.net._cursors.values()
+        outer = [(c, c.rows, c.position, c.pieces) for c in cursors if c.rows is not None]
         try:
+            for cursor, *_ in outer:
+                cursor.mount(None)
+            for name, tensor in rows.items():
+                self.cursor("input", name).mount(tensor)
             yield
         finally:
-            for name in rows:
-                self.cursor("input", name).mount(None)
+            for cursor in cursors:
+                cursor.mount(None)
+            for cursor, *kept in outer:
+                cursor.rows, cursor.position, cursor.pieces = kept
+
+    def check_rows(self) -> None:
+        """Kernels check no bounds, so the rows under each cursor must be what their layer expects now."""
+        for (_, name), cursor in self.net._cursors.items():
+            if (rows := cursor.rows) is not None:
+                layer = steppable(self.net.layers[name])
+                model, batch = layer.model, layer.geometry.batch
+                if (rows.dtype, rows.device, rows.shape[1]) != (model.dtype, model.device, batch):
+                    raise RuntimeError(
+                        f"{name} has {batch} row(s) of {model.dtype} on {model.device}, but this "
+                        f"run's data has {rows.shape[1]} of {rows.dtype} on {rows.device}. Convert "
+                        "the whole network, and do so between runs."
+                    )
 
     @contextmanager
     def collecting(
@@ -145,6 +179,16 @@ class Driver:
         members = (m for component in self.components for m in steppable(component).members())
         return [part for part, v in members if (v.name, v.kind) == ("reward", "carried")]
 
+    def reseed(self, seed: int) -> None:
+        for kind, members in (("layer", self.net.layers), ("projection", self.net.projections)):
+            for name, component in members.items():
+                steppable(component).reseed(derive_seed(seed, kind, name))
+
+    def draw_noise_with(self, seed: int) -> None:
+        """Replace the seeds of the noise, and nothing else. They are carried state."""
+        for component in map(steppable, self.components):
+            component.set("_seed", derive_seed(seed, "noise", component.name))
+
     def share(self, share: Share | None) -> None:
         """Say which rows of a larger batch, spread over several processes, this network has."""
         for component in map(declared, self.components):
@@ -171,12 +215,12 @@ class Driver:
 
     def step(self, context: Context) -> list[Operation]:
         """List the operations of one step, with the samples of the network's recorders."""
-        samples = [sample for recorder in self.net._recorders for sample in recorder._samples]
+        samples = [sample for recorder in self.recording for sample in recorder._samples]
         return step_operations([with_hooks(c) for c in self.components], context, samples)
 
     def script(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """Return what ``build`` gives. It is kept under ``key`` until the network changes."""
-        return self.runner.script(key, build)
+        return self.runner.script((key, *self.recording), build)
 
     def execute(
         self,
@@ -186,12 +230,30 @@ class Driver:
         control: Control,
         engine: str | None = None,
     ) -> None:
-        used = self.runner.run(script, passes, engine or self.net.engine, wants_grad, control)
-        vars(self.net)["engine_used"] = (
-            used  # An assignment to a module costs as much as a small step.
-        )
+        net, guard = self.net, self.guard
+        self.check_rows()
+        guard.stepping = True
+        try:
+            used = self.runner.run(script, passes, engine or net.engine, wants_grad, control)
+        finally:
+            guard.stepping = False
+        vars(net)["engine_used"] = used  # An assignment to a module costs as much as a small step.
 
     def end_run(self) -> None:
-        """Let the recorders that stream to a folder write out what they hold."""
+        """Let each recorder that streams to a folder write out what it holds, even if another fails."""
+        if self.net._recorders:
+            with ExitStack() as stack:
+                for recorder in self.net._recorders:
+                    stack.callback(recorder._end_run)
+
+    @contextmanager
+    def moving_clock(self, *, to_another_time: bool) -> Iterator[None]:
+        """Keep the recorders' times right while the count of steps is replaced."""
         for recorder in self.net._recorders:
-            recorder._end_run()
+            recorder._go_on_from()
+        yield
+        for recorder in self.net._recorders:
+            if recorder._paused_at is not None:
+                recorder._paused_at = recorder._ticks()
+            if to_another_time:
+                recorder._go_on_from(self.net._steps_taken())

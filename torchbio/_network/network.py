@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -22,10 +23,12 @@ from .._core import (
     Units,
     View,
     as_rows,
+    guarded,
+    in_pools,
     steppable,
 )
 from .._engine import Control, Runner
-from .._support.errors import check_choice, check_count
+from .._support.errors import callers_level, check_choice, check_count
 from .._support.files import FilePath
 from .._support.progress import tqdm
 from .._support.ranks import Share
@@ -86,6 +89,7 @@ class Network(Assembly):
         check_choice("Network: engine", engine, ("auto", "torch", "fused"))
         self._engine = engine
 
+    @guarded("Adding a recorder")
     def record(
         self,
         source: str | Layer | View | Projection,
@@ -112,6 +116,7 @@ class Network(Assembly):
         Driver(self).runner.forget_scripts()
         return self._recorders[-1]
 
+    @guarded("Adding a recorder")
     def record_bold(
         self,
         sources: str | Layer | View | Sequence[str | Layer | View],
@@ -176,6 +181,11 @@ class Network(Assembly):
         rows = {name: t.expand(-1, batch, *t.shape[2:]).contiguous() for name, t in rows.items()}
         return rows, batch, bool(sizes) or not rows or batch > 1
 
+    def _check_ranges(self, rows: dict[str, Tensor]) -> None:
+        for name, tensor in rows.items():
+            if not tensor.requires_grad:  # A module in front learns through the clamp.
+                LayerSteps(self.layers[name]).check_range(tensor)
+
     def _step_script(
         self, driven: tuple[str, ...], watched: tuple[View, ...] = (), kept: tuple[str, ...] = ()
     ) -> Script:
@@ -209,6 +219,7 @@ class Network(Assembly):
         driver.execute(script, steps, wants_grad, control, engine)
         return control.done
 
+    @guarded("Another run")
     def _run_sequence(
         self, inputs: Any, kept: tuple[str, ...], engine: str, recompute: int | None
     ) -> dict[str, Tensor]:
@@ -218,6 +229,7 @@ class Network(Assembly):
         first, batch, batched = self._read_inputs(firsts.get(None, firsts), 1, None)
         rows, steps = {}, len(next(iter(given.values())))
         for (name, like), x in zip(first.items(), given.values(), strict=True):
+            x = in_pools(x, self.layers[name].shape)
             shape = like.shape[2:] if x.dim() > 1 else (1,) * (like.dim() - 2)
             rows[name] = (
                 x.reshape(steps, -1, *shape).to(like).expand(-1, *like.shape[1:]).contiguous()
@@ -243,6 +255,7 @@ class Network(Assembly):
             raise ValueError(f"until={until!r} names no spiking cells; pass a function instead.")
         return views
 
+    @guarded("Another run")
     def run(
         self,
         duration: float,
@@ -256,7 +269,7 @@ class Network(Assembly):
         """Advance by a stretch of time. In training mode, per-step rules learn.
 
         Args:
-            duration: In ms, rounded to whole steps.
+            duration: In ms. One that is no whole number of steps is rounded, with a warning.
             inputs: For each layer named, its input from outside: ``[*shape]`` or ``[batch, *shape]``
                 for the whole run, or ``[time, batch, *shape]``.
             until: Stop early: after the first spike of a layer or view; with ``"spike"``, of any cell
@@ -279,7 +292,14 @@ class Network(Assembly):
             raise ValueError(
                 f"A duration of {duration:g} ms is less than one step of dt={self.dt:g}."
             )
+        if abs(float(duration) / self.dt - steps) > 1e-3 + 1e-7 * steps:
+            warnings.warn(
+                f"A duration of {duration:g} ms is no whole number of steps of dt={self.dt:g}, so this "
+                f"run takes {steps * self.dt:g} ms.",
+                stacklevel=callers_level(),
+            )
         rows, batch, _ = self._read_inputs(inputs, steps, batch_size)
+        self._check_ranges(rows)
         condition = until if callable(until) and not isinstance(until, Layer) else None
         watched = () if until is None or condition else self._spiking_views(until)  # type: ignore[arg-type]
         takes = (self,) if condition and inspect.signature(condition).parameters else ()
@@ -296,9 +316,9 @@ class Network(Assembly):
                     if condition is not None and bool(torch.as_tensor(condition(*takes)).any()):
                         break
         finally:
-            Driver(self).end_run()
             if bar is not None:
                 bar.close()
+            Driver(self).end_run()
         return done * self.dt
 
     def forward(self, inputs: Mapping[str, Any] | Tensor | None = None) -> dict[str, Tensor]:
@@ -308,15 +328,24 @@ class Network(Assembly):
             inputs: For each layer named, its input from outside. A plain tensor goes to the one layer
                 whose role is ``"input"``.
         """
-        compiling, runner = torch.compiler.is_compiling(), self._runner_cache
-        if not compiling and runner and runner.attached:
-            if (results := runner.attached.take(self._engine, inputs)) is not None:
-                return results
-        driver = Driver(self)
+        if not torch.compiler.is_compiling() and (guard := self._guard).lock.acquire(False):
+            try:
+                runner = self._runner_cache
+                if runner and runner.attached and not guard.stepping:
+                    if (results := runner.attached.take(self._engine, inputs)) is not None:
+                        return results
+            finally:
+                guard.lock.release()
+        return self._step(inputs)
+
+    @guarded("Another step")
+    def _step(self, inputs: Mapping[str, Any] | Tensor | None) -> dict[str, Tensor]:
+        driver, compiling = Driver(self), torch.compiler.is_compiling()
         rows, batch, batched = self._read_inputs(inputs, 1, None)
         if compiling:
             self._step_inline(rows, batch)
         else:
+            self._check_ranges(rows)
             with driver.mounted(rows):
                 self._advance(rows, batch, 1, Control())
         outputs = {name: LayerSteps(layer).stored_output() for name, layer in self.layers.items()}
@@ -336,6 +365,7 @@ class Network(Assembly):
         for operation in (*order.scales(self, observe=True), *driver.step(context)):
             operation.run(step_values)
 
+    @guarded()
     def generated_code(self, target: str = "cpu") -> str:
         """Return the kernels that the fused engine runs for one step, as text.
 
@@ -343,9 +373,12 @@ class Network(Assembly):
             target: ``"cpu"``, or ``"cuda"`` for one file that nvcc compiles. Neither needs a GPU.
         """
         check_choice("generated_code: target", target, ("cpu", "cuda"))
-        runner = Driver(self).runner
-        return runner.source(runner.script(("run", ()), lambda: self._step_script(())), target)
+        driver = Driver(self)
+        return driver.runner.source(
+            driver.script(("run", ()), lambda: self._step_script(())), target
+        )
 
+    @guarded()
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = {**self.__dict__, "_runner_cache": None, "_cursors": {}}
         state["_recorders"] = []

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +28,8 @@ from .._core import (
     as_tensor,
     begin_alone,
     declared,
+    guarded,
+    is_traced,
     layer_geometry,
     overrides,
     run_alone,
@@ -34,7 +37,7 @@ from .._core import (
     take_shape,
 )
 from .._numerics.random import derive_seed
-from .._support.errors import check_choice
+from .._support.errors import callers_level, check_choice, check_count
 
 ROLES = ("input", "hidden", "target")
 _OPTIONAL = ("emit", "adapt", "start_trial", "start_phase", "end_phase", "end_trial")
@@ -63,6 +66,9 @@ class LayerSteps(Population):
             calls.append(MethodCall(layer, "_silence", Context()))
         return calls
 
+    def rebuildable(self) -> Collection[str]:
+        return self.part._later_state
+
     def receives(self, target: str) -> bool:
         return target in self.part._connected
 
@@ -90,6 +96,25 @@ class LayerSteps(Population):
     def steps_unattended(self) -> int | None:
         """Say after how many steps a run must get the layer ready again, if it must."""
         return self.part._steps_unattended()
+
+    def plausible(self) -> tuple[float, float]:
+        """Return the range beyond which data for the layer is surely a mistake."""
+        return self.part._plausible()
+
+    def check_range(self, data: Tensor) -> None:
+        """Warn of data that is far out of range. Data on a device is left alone, since looking waits."""
+        if not overrides(self.part, Layer, "_plausible") or not data.is_cpu or is_traced():
+            return
+        least, most = map(float, torch.aminmax(data if data.is_floating_point() else data.float()))
+        if least >= 0 and most <= 1:
+            return
+        low, high = self.plausible()
+        if -math.inf < least < low or high < most < math.inf:
+            warnings.warn(
+                f"{self.label}: the data runs from {least:g} to {most:g}, far beyond the range of the "
+                "layer's clamp, which cuts it off. Scale it to run from 0 to 1.",
+                stacklevel=callers_level(),
+            )
 
     def output(self) -> Tensor:
         """Return a copy of the layer's output."""
@@ -132,6 +157,9 @@ class Layer(Lesionable):
     is_source: bool = False
     _intact_per = "unit"
     _steppable_type = LayerSteps
+    _later_state: tuple[
+        str, ...
+    ] = ()  # Older checkpoints lack it, and it stood at its first value.
     _connected: frozenset[str] = frozenset()  # The targets of its network's projections.
 
     def __init__(
@@ -210,7 +238,10 @@ class Layer(Lesionable):
         """
         return {}
 
-    def lesion(self, units: Any = None, *, share: float | None = None) -> None:
+    @guarded()
+    def lesion(
+        self, units: Any = None, *, share: float | None = None, seed: int | None = None
+    ) -> None:
         """Silence units until ``unlesion``. Lesions add up, and are part of the ``state_dict``.
 
         Once all units are lesioned, so in effect are the layer's projections.
@@ -219,6 +250,8 @@ class Layer(Lesionable):
             units: An index as in ``layer[index]``, or a view of the layer. By default all.
             share: Only this share of those units, drawn from the layer's seed. With the same units,
                 a larger share includes a smaller one.
+            seed: Draw the share with this seed instead, from the units that are still intact. So each
+                seed picks other units, and each call takes that many more.
         """
         if isinstance(units, float):
             raise TypeError(f"{self._label}: for a share of the units, write share={units:g}.")
@@ -227,13 +260,27 @@ class Layer(Lesionable):
             raise ValueError(f"{self._label}: cannot lesion {view!r}, which is of another layer.")
         if share is not None and not 0 <= share <= 1:
             raise ValueError(f"{self._label}: share must be from 0 to 1, not {share!r}.")
-        numbers = Units(view).numbers()
+        if seed is not None:
+            check_count(f"{self._label}: seed", seed, 0)
+            if share is None:
+                raise ValueError(
+                    f"{self._label}: seed draws a share of the units, so give share too."
+                )
+        numbers, before = Units(view).numbers(), self.lesioned.cpu().flatten()
         if share is not None:
-            seed = derive_seed(int(self._tensor("_seed")), "lesion")
-            generator = torch.Generator().manual_seed(seed)
-            order = torch.randperm(len(numbers), generator=generator, device="cpu")
-            numbers = numbers[order[: round(share * len(numbers))]]
-        lost = self.lesioned.cpu().flatten().index_fill(0, numbers, True)
+            drawn = derive_seed(
+                int(self._tensor("_seed")), "lesion", *[] if seed is None else [int(seed)]
+            )
+            generator, count = torch.Generator().manual_seed(drawn), round(share * len(numbers))
+            numbers = numbers[torch.randperm(len(numbers), generator=generator, device="cpu")]
+            numbers = (numbers if seed is None else numbers[~before[numbers]])[:count]
+            if share and before[numbers].all():
+                warnings.warn(
+                    f"{self._label}: share={share:g} lesions no further unit. Without seed=, each call "
+                    "draws the same units.",
+                    stacklevel=callers_level(),
+                )
+        lost = before.index_fill(0, numbers, True)
         self._set_intact(~lost.reshape(self.shape))
 
     @property
@@ -269,6 +316,9 @@ class Layer(Lesionable):
     def _steps_unattended(self) -> int | None:
         return None
 
+    def _plausible(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
     def _route(self, x: Tensor) -> str:
         return "ext"
 
@@ -286,6 +336,7 @@ class Layer(Lesionable):
                 shape_from_saved(self, state_dict, prefix, "learned")
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
+    @guarded("Calling a layer")
     def forward(self, x: Tensor | None = None, /, **inputs: Tensor) -> Tensor:
         """Advance one step.
 

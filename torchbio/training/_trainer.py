@@ -1,19 +1,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Sequence
+import warnings
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import borrowed, in_mode, steppable
+from .._core import Guard, borrowed, guarded, in_mode, steppable
 from .._engine import Control
 from .._network import AlphaCycle, Driver, Moment, Network, Schedule, Shortcuts, steps_per_trial
 from .._numerics.random import derive_seed
 from .._support import ranks
-from .._support.errors import check_count
+from .._support.errors import callers_level, check_count
 from .._support.progress import tqdm
 from ..io._checkpoints import undone_on
 from ._data import Columns, DataError, Reader, Source, read_reward
@@ -86,6 +87,10 @@ class Trainer:
         self._sound = True  # No trial was left half done.
         self._listeners = listeners(self.hooks)
 
+    @property
+    def _guard(self) -> Guard:
+        return Driver(self.net).guard
+
     def _tell(self, event: str) -> None:
         for method in self._listeners.get(event, ()):
             method(self)
@@ -140,11 +145,19 @@ class Trainer:
         # A hook may yet make any layer that has a column a target.
         changing = "trial_start" in self._listeners
         scored = [n for n in columns.values if changing or self.net.layers[n].role == "target"]
+        for name in () if changing else columns.values:
+            if self.net.layers[name].role == "hidden":
+                warnings.warn(
+                    f"The data for {name!r} has no effect, because a hidden layer takes none in a "
+                    'trial. Give it role="input" or role="target".',
+                    stacklevel=callers_level(),
+                )
         answers = tuple(self.net.layers if everything else scored)
         return Trials(
             self.net, self.schedule, columns, batch, learn=learn, answers=answers, share=share
         )
 
+    @guarded("fit")
     def fit(
         self,
         data: Any,
@@ -278,11 +291,11 @@ class Trainer:
             Driver(self.net).end_run()
 
     @contextmanager
-    def _testing(self) -> Iterator[None]:
+    def _testing(self, seed: int | None) -> Iterator[None]:
+        if seed is not None:
+            check_count("seed", seed, 0)
         names = ("_listeners", "_stopping", "_sound", "trial", "phase", "quarter", "cycle")
         kept = {name: getattr(self, name) for name in names}
-        # A hook may be asking from the middle of a trial, which has its data mounted.
-        cursors = [(c, c.rows, c.position) for c in Driver(self.net).cursors.values()]
         self._listeners, self._stopping, self.trial = (
             listeners(self.hooks, evaluating=True),
             False,
@@ -291,15 +304,15 @@ class Trainer:
         try:
             # Starting a DataLoader draws from the global generator, which the training may be using.
             with self._mode(training=False), borrowed(self.net), torch.random.fork_rng(devices=[]):
+                if seed is not None:
+                    Driver(self.net).draw_noise_with(int(seed))
                 yield
         finally:
             vars(self).update(kept)
-            for cursor, rows, position in cursors:
-                cursor.rows, cursor.position = rows, position
 
-    def _evaluate(self, source: Source, control: Control) -> Scores:
+    def _evaluate(self, source: Source, control: Control, seed: int | None = None) -> Scores:
         scores = Scores()
-        with self._testing():
+        with self._testing(seed):
             for columns, batch in source.runs(None):
                 trials = self._trials(columns, batch, learn=False)
                 for count in self._each_stretch(trials, control):
@@ -307,8 +320,14 @@ class Trainer:
         control.raise_if_stopping()
         return scores
 
-    def evaluate(self, data: Any, *, batch_size: int = 1) -> dict[str, float]:
-        """Test on data, in order, and return the metrics. The network is left exactly as it was."""
+    @guarded("evaluate")
+    def evaluate(
+        self, data: Any, *, batch_size: int = 1, seed: int | None = None
+    ) -> dict[str, float]:
+        """Test on data, in order, and return the metrics. The network is left exactly as it was.
+
+        So two calls meet the same noise, unless they are given different values of ``seed``.
+        """
         check_count("batch_size", batch_size)
         self._check(learning=False)
         if not any(layer.role == "target" for layer in self.net.layers.values()):
@@ -318,18 +337,21 @@ class Trainer:
             control.defers = not Driver(self.net).model.is_cpu and not listeners(
                 self.hooks, evaluating=True
             )
-            return self._evaluate(source, control).means()
+            return self._evaluate(source, control, seed).means()
 
-    def predict(self, data: Any, *, batch_size: int = 1) -> dict[str, Tensor]:
+    @guarded("predict")
+    def predict(
+        self, data: Any, *, batch_size: int = 1, seed: int | None = None
+    ) -> dict[str, Tensor]:
         """Every layer's response to each row: in Leabra, its minus-phase activity.
 
-        Target layers are shown nothing, and the network is left exactly as it was.
+        Target layers are shown nothing, and the network is left as it was. ``seed`` picks the noise.
         """
         check_count("batch_size", batch_size)
         self._check(learning=False)
         source = Source(data, Reader(self.net, ("input",), self.unfed, single=True), batch_size)
         parts = []
-        with Control() as control, self._testing():
+        with Control() as control, self._testing(seed):
             for columns, batch in source.runs(None):
                 shown = {
                     n: c for n, c in columns.values.items() if self.net.layers[n].role != "target"
@@ -352,20 +374,31 @@ class Trainer:
             reward: For rules that take one: a number, or one per row.
             learn: False makes it a test trial. Unlike ``evaluate``, its state carries on.
         """
+        guard = self.net._guard
+        if not guard.lock.acquire(False):
+            with guard:
+                return self._step(batch, reward, learn, self._open_step(reward, learn))
+        try:
+            key = None if guard.stepping else self._open_step(reward, learn)
+            if key and self.trial:
+                if results := Shortcuts.of(Driver(self.net).runner).take(key, batch):
+                    self.trial += 1
+                    return results
+            return self._step(batch, reward, learn, key)
+        finally:
+            guard.lock.release()
+
+    def _open_step(self, reward: Any, learn: bool) -> Hashable:
+        """Get ready for ``step``, and return the key of its shortcut if it can have one."""
         self._listeners, self._stopping, self._by_rank = listeners(self.hooks), False, []
-        driver, key = Driver(self.net), None
         if self._listeners.keys().isdisjoint(IN_STEP) and reward is None and ranks.count() == 1:
-            key = (
-                self.schedule.phases,
-                self.schedule.reset,
-                self.unfed,
-                learn,
-                self.net.training,
-                self.net.engine,
-            )
-            if self.trial and (results := Shortcuts.of(driver.runner).take(key, batch)):
-                self.trial += 1
-                return results
+            schedule, net = self.schedule, self.net
+            return schedule.phases, schedule.reset, self.unfed, learn, net.training, net.engine
+        return None
+
+    @guarded("Another trial")
+    def _step(self, batch: Any, reward: Any, learn: bool, key: Hashable) -> dict[str, Tensor]:
+        driver = Driver(self.net)
         self._check(learning=learn and self.net.training)
         columns = Reader(self.net, ("input",), self.unfed, single=True).read(batch)
         if reward is not None:
@@ -391,6 +424,7 @@ class Trainer:
             )
         return found
 
+    @guarded()
     def state_dict(self) -> dict[str, Any]:
         """Where training stands, without the network."""
         return {
@@ -404,6 +438,7 @@ class Trainer:
             "hooks": {name: hook.state_dict() for name, hook in by_name(self.hooks).items()},
         }
 
+    @guarded("Loading")
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Hooks are matched by class and order. One that was not saved stays as it is."""
         self.epoch = self._epochs_done = state["epochs"]

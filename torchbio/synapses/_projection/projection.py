@@ -21,6 +21,7 @@ from ..._core import (
     View,
     as_tensor,
     declared,
+    guarded,
     is_dead,
     is_traced,
     optional_part,
@@ -32,6 +33,7 @@ from .._growth import GrowthRule
 from .._parts import RuleContract, SynapseModel, SynapticPart
 from .._patterns.basic import AllToAll, Ends, Pattern, connect
 from .._patterns.connections import Connections
+from .._patterns.matrix import is_sparse
 from .._scaling import NetInputScaling
 from .._synapse_frame import SynapseFrame
 from .alone import learn_alone, transmit_alone
@@ -40,6 +42,7 @@ from .ends import as_view, check_ends, same_units
 from .geometry import SynapseGeometry
 from .layouts import Dense, Rows
 from .receiver import Receiver
+from .retiming import Retiming
 from .rewiring import Rewirer
 from .wiring import ProjectionWiring
 
@@ -62,9 +65,9 @@ class Projection(Lesionable):
         sender: A layer, a view, or a shape.
         receiver: Likewise.
         pattern: Which pairs are connected. All of them by default.
-        weight: A number, a ``[post, pre]`` matrix, one value per synapse in the order of
-            ``indices()``, or a ``torch.distributions`` object. By default the pattern's weights, else
-            uniform on 0.25 to 0.75 into a Leabra layer, else 1.
+        weight: A number, a dense or sparse ``[post, pre]`` matrix, one value per synapse in the
+            order of ``indices()``, or a ``torch.distributions`` object. By default the pattern's
+            weights, else uniform on 0.25 to 0.75 into a Leabra layer, else 1.
         rule: How the weights learn.
         synapse: What the synapses transmit, if not ``weight`` times the signal.
         growth: How synapses are created and pruned.
@@ -96,6 +99,12 @@ class Projection(Lesionable):
     _switches = ("delay",)
     _windows: Any = None
     _growing: StepValues | None = None  # This is set while the growth rule has its turn.
+    _first_weight: Distribution | None = (
+        None  # What the weights were drawn from, and with which seed.
+    )
+    _draw_seed = 0
+    _index_writes: tuple[int, ...] = (0, 0)  # The writes to its compressed rows that are known.
+    _mirrored: int | None = None  # The place among its peers of the one that it first mirrored.
     _born_full = False  # If the mask came later, what was saved before then has none.
 
     def __new__(
@@ -180,9 +189,11 @@ class Projection(Lesionable):
             weight = self._layout.from_list(connections.weight)
         del connections
         self._weights_given = weight is not None
-        self.weight = self._drawn(
-            "weight", defaults.get("weight", 1.0) if weight is None else weight, generator
-        )
+        weight = defaults.get("weight", 1.0) if weight is None else weight
+        self.weight = self._drawn("weight", weight, generator)
+        self._draw_seed = seed
+        if isinstance(weight, Distribution):
+            self._first_weight, self._firsts = weight, {}
         self.add_constant("delay", self._drawn("delay", delay, generator), minimum=0)
         self.growth = None
         grower = growth or defaults.get("growth")
@@ -239,9 +250,12 @@ class Projection(Lesionable):
             return self._layout.draw(value, generator)
         return value if isinstance(value, nn.Parameter) else self._per_synapse(name, value)
 
+    def _from_sparse(self, name: str, value: Any) -> Any:
+        return self._layout.from_sparse(name, value) if is_sparse(value) else value
+
     def _per_synapse(self, name: str, value: Any) -> Tensor:
         """Bring a value in any of the forms that ``weight`` takes into the shape of the weights."""
-        tensor = as_tensor(f"{self._label}: {name}", value)
+        tensor = as_tensor(f"{self._label}: {name}", self._from_sparse(name, value))
         if tuple(tensor.shape) == self._post.shape + self._pre.shape:
             tensor = tensor.reshape(self._post.size, self._pre.size)
         return self._layout.accept(name, tensor)
@@ -270,10 +284,12 @@ class Projection(Lesionable):
         """The number of synapses."""
         return self._layout.count()
 
+    @guarded()
     def indices(self) -> tuple[Tensor, Tensor]:
         """The flat receiver and sender of each synapse, sender by sender, as sparse storage has them."""
         return self._layout.indices()
 
+    @guarded()
     def lesion(self) -> None:
         """Neither transmit nor learn until ``unlesion``, and leave the net input to the others.
 
@@ -305,17 +321,26 @@ class Projection(Lesionable):
         if name not in ("delay", "_dt") or "delay" not in self._variables:
             super()._set_constant(name, value)
             return
-        before = self._buffers.get(name)
-        before = None if before is None else before.clone()
-        super()._set_constant(name, value)
+        before, lags = self._home(name).get(name), None
+        if before is not None:
+            before = before if isinstance(before, nn.Parameter) else before.clone()
+            kept, lags = before.detach().clone(), Retiming(self).lags()
+        super()._set_constant(name, self._from_sparse(name, value))
         try:
-            self._delay_line.fit()
+            self._delay_line.fit(lags)
         except ValueError:
             if before is not None:
+                with torch.no_grad():
+                    before.copy_(kept)
                 super()._set_constant(name, before)
+                self._delay_line.fit()
             raise
 
     def _set_other(self, name: str, value: Any) -> None:
+        if name in ("row_start", "receiver_of"):
+            raise AttributeError(
+                f"{self._label}: change {name} with create_synapses and prune_synapses."
+            )
         if name not in _KINDS:
             super()._set_other(name, value)
             return
@@ -356,12 +381,14 @@ class Projection(Lesionable):
             if present is not None and tensor.shape != present.shape:
                 self._store(name, torch.where(present, tensor.to(self.weight), 0))
             self._wiring.rederive()
+            if not self._geometry.used:
+                vars(self).update(_first_weight=None, _mirrored=None)
 
     def _take_derived(self, name: str, value: Tensor) -> None:
         present = self._buffers.get("mask") if name == "weight" else None
         super()._take_derived(name, value if present is None else value * present)
         if name == "delay" and not is_traced():
-            self._delay_line.fit()
+            self._delay_line.fit(self._cache.get("lags"), refuse=False)
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         if "weight" in self._derived and self.training and self._learns:
@@ -370,9 +397,12 @@ class Projection(Lesionable):
                 "Use the rule's own bounds and prune_synapses, or call eval()."
             )
         if not is_traced():
+            if self._geometry.sparse is not None:
+                Rows(self).follow()
             self._delay_line.follow()
         super()._begin(batch, wants_grad)
 
+    @guarded()
     def set_weight(self, weight: Constant) -> None:
         """Set the weights from a number, a ``[post, pre]`` matrix, or one value per synapse.
 
@@ -380,6 +410,7 @@ class Projection(Lesionable):
         """
         self._set_state("weight", weight.detach() if isinstance(weight, Tensor) else weight)
 
+    @guarded()
     def dense(self, name: str = "weight") -> Tensor:
         """A copy of a synaptic variable as ``[..., post, pre]``, with 0 where there is no synapse."""
         self._wiring.update_derived()
@@ -392,10 +423,12 @@ class Projection(Lesionable):
             )
         return Receiver(self, receiver % self._post.size)
 
+    @guarded()
     def has_synapses(self, post: Any, pre: Any) -> Tensor:
         """For each pair of a flat receiver and a flat sender, whether a synapse joins them."""
         return self._rewirer.has(post, pre)
 
+    @guarded()
     def create_synapses(self, post: Any, pre: Any, weight: Any, **values: Any) -> None:
         """Add synapses. Those that exist keep their state, and signals under way still arrive.
 
@@ -413,6 +446,7 @@ class Projection(Lesionable):
         """
         self._rewirer.create(post, pre, {"weight": weight, **values})
 
+    @guarded()
     def prune_synapses(self, post: Any, pre: Any = None) -> None:
         """Remove synapses, with their state. What was under way to them is lost.
 
@@ -427,6 +461,7 @@ class Projection(Lesionable):
         """
         self._rewirer.prune(post, pre)
 
+    @guarded("Calling a projection")
     def forward(self, x: Tensor | None = None) -> Tensor:
         """Transmit for one step, and return what the receivers get.
 
@@ -435,6 +470,7 @@ class Projection(Lesionable):
         """
         return transmit_alone(self, x)
 
+    @guarded("learn")
     def learn(
         self,
         pre: Tensor | Mapping[str, Tensor] | None = None,
@@ -458,10 +494,12 @@ class Projection(Lesionable):
         self.__dict__["_step_is_open"] = False
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        lags, count = Retiming(self).lags(), self.weight.numel()
         self._layout.prepare_load(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._layout.recount()
-        self._delay_line.fit()
+        same = lags is None or lags.numel() == 1 or count == self.weight.numel()
+        self._delay_line.fit(lags if same else None, refuse=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}

@@ -25,8 +25,10 @@ from ..._core import (
     detach_state,
     steppable,
 )
+from ..._numerics.random import derive_seed
 from .._parts import SynapticPart
 from .equations import Equations
+from .first_weights import restart_weights
 
 _SENDING = ("on_pre", "transmit", "deliver")
 _WEIGHED = ("efficacy", "response")
@@ -147,6 +149,17 @@ class ProjectionWiring(Wiring):
             with torch.set_grad_enabled(step_values.wants_grad):
                 call.run(step_values)
 
+    def share_input(self) -> None:
+        """Have the scales of all projections into the layer follow this new one, once they are needed."""
+        layer = self.part._post.layer
+        for peer in (p for p in self.part._peers if p._post.layer is layer):
+            if (scaling := peer._modules.get("scaling")) is None:
+                continue
+            if peer._geometry.running:
+                peer._wiring.rescale()
+            else:
+                vars(scaling)["_stale"] = True
+
     def siblings(self, name: str) -> list[Any]:
         place = (self.part._post.layer, self.part.target)
         working = (p for p in self.part._peers if p is self.part or not p.lesioned)
@@ -203,6 +216,15 @@ class ProjectionWiring(Wiring):
             self.rederive()
         elif getattr(projection._modules.get("rule"), "_trains_synapse", False):
             projection.rule.attached(projection)
+
+    def reseed(self, seed: int) -> None:
+        super().reseed(derive_seed(seed, "noise"))
+        self.part._draw_seed = seed
+
+    def start_afresh(self) -> None:
+        super().start_afresh()
+        restart_weights(self.part)
+        self.rederive()
 
     def rebuildable(self) -> Collection[str]:
         # A ring outlasts the delays that it was made for, and then nothing reads it.
