@@ -41,6 +41,7 @@ from .moments import Standing
 from .part import Part
 from .rows import RowEnds, reset_state
 from .sampling import HaltAtSpike, MakeRoom, Sample
+from .reading import Reads, is_users
 from .script import (
     Advance,
     Block,
