@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .._numerics import random
 from .._support.errors import check_choice
+from .augmenting import OutOfPlace
 from .frame import NEUTRAL, Frame
 from .interfaces import steppable
-from .modes import is_exporting, is_transformed
+from .modes import is_differentiated, is_exporting, is_transformed
 from .part import Part
 from .script import MethodCall, StepValues
 from .state import State
@@ -45,6 +46,12 @@ class TorchFrame(Frame):
         self.model: Tensor = call.component._tensor("_dt")
         self.real = self.model.dtype
         self.rank = self.geometry.rank
+
+    def evaluate(self) -> Any:
+        if not self.component._upkeep().augments or torch.compiler.is_dynamo_compiling():
+            return super().evaluate()
+        with OutOfPlace():
+            return super().evaluate()
 
     def view(self, tensor: Tensor, per: str) -> Tensor:
         """Give a stored variable a shape that broadcasts against all others."""
@@ -162,7 +169,12 @@ class TorchFrame(Frame):
         x, k = torch.broadcast_tensors(self.whole(x), k.to(torch.int64))
         ordered = x.flatten(dims[0]).sort(descending=True).values
         place = k.flatten(dims[0])[..., :1].clamp(1, ordered.shape[-1]) - 1
-        return ordered.gather(-1, place).reshape(tuple(x.shape[: dims[0]]) + (1,) * len(dims))
+        found = ordered.gather(-1, place).reshape(tuple(x.shape[: dims[0]]) + (1,) * len(dims))
+        if not is_differentiated(x):
+            return found
+        # Values that tie share the gradient, as they do in a maximum. The sort would pick one of them.
+        tied = (x == found) | found.isnan()
+        return torch.where(tied, x, -torch.inf).amax(dims, keepdim=True)
 
     def row_mean(self, term: Callable[[State], Tensor], path: str) -> Tensor:
         rows = self.geometry.batch

@@ -15,7 +15,7 @@ INLINE f64 f64_from_bits(Word bits) { return __longlong_as_double((i64)bits); }
 template <class T> INLINE T wrapping_add(T x, T y) { return (T)((Word)x + (Word)y); }
 template <class T> INLINE T wrapping_sub(T x, T y) { return (T)((Word)x - (Word)y); }
 template <class T> INLINE T wrapping_mul(T x, T y) { return (T)((Word)x * (Word)y); }
-template <class T> INLINE T wrapping_lshift(T x, T y) { return (Word)y < 64 ? (T)((Word)x << y) : 0; }
+template <class T> INLINE T wrapping_lshift(T x, T y) { return (T)((Word)x << y); }
 template <class T> INLINE T quotient(T x, T y) { return y == -1 ? wrapping_sub((T)0, x) : x / (y ? y : 1); }
 template <class T> INLINE T magnitude(T x) { return x < 0 ? wrapping_sub((T)0, x) : x; }
 
@@ -33,9 +33,15 @@ template <class T> INLINE T modulo(T x, T y) {
     const T rest = leftover(x, y);
     return rest != 0 && (rest < 0) != (y < 0) ? rest + y : rest;
 }
-INLINE f32 floor_divide(f32 x, f32 y) { return rintf((x - modulo(x, y)) / y); }
-INLINE f64 floor_divide(f64 x, f64 y) { return rint((x - modulo(x, y)) / y); }
-template <class T> INLINE T floor_divide(T x, T y) { return quotient(wrapping_sub(x, modulo(x, y)), y); }
+template <class T> INLINE T rounds_down(T rest, T y) { return rest != 0 && (rest < 0) != (y < 0); }
+template <class T> INLINE T real_floor_divide(T x, T y) {
+    const T rest = leftover(x, y), near = (x - rest) / y - rounds_down(rest, y);
+    const T whole = (T)floor((f64)near);
+    return y == 0 ? x / y : near == 0 ? x / y * 0 : whole + (T)(near - whole > (T)0.5);
+}
+INLINE f32 floor_divide(f32 x, f32 y) { return real_floor_divide(x, y); }
+INLINE f64 floor_divide(f64 x, f64 y) { return real_floor_divide(x, y); }
+template <class T> INLINE T floor_divide(T x, T y) { return quotient(x, y) - rounds_down(leftover(x, y), y); }
 
 INLINE f32 sigmoid(f32 x) { return 1.0f / (1.0f + expf(-x)); }
 INLINE f64 sigmoid(f64 x) { return 1.0 / (1.0 + exp(-x)); }
@@ -47,6 +53,17 @@ template <class T> INLINE T power(T x, T p) {
     T result = 1;  // A small whole exponent takes only a few products.
     for (int left = (int)p; left; left >>= 1, x *= x) {
         if (left & 1) result *= x;
+    }
+    return result;
+}
+// CUDA's powf may be out in the last bits, even where the result is a whole number.
+INLINE f32 exact_power(f32 x, f32 p) { return (f32)power((f64)x, (f64)p); }
+INLINE f64 exact_power(f64 x, f64 p) { return power(x, p); }
+template <class T> INLINE T whole_power(T x, T p) {
+    if (p < 0) return x == 1 || x == -1 ? (p & 1 ? x : 1) : 0;
+    T result = 1;
+    for (; p; p >>= 1, x = wrapping_mul(x, x)) {
+        if (p & 1) result = wrapping_mul(result, x);
     }
     return result;
 }

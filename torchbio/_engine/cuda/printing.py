@@ -20,7 +20,10 @@ from .progress import CLOCK, Late, Moving, counter, current_row
 _HELPERS = {
     **{"max": "larger", "min": "smaller", "remainder": "modulo"},
     **{op: op for op in ("maximum", "minimum", "floor_divide", "sigmoid", "power")},
-    **{op: op for op in ("uniform", "normal")},
+    **{
+        op: op for op in ("uniform", "normal", "exact_power", "whole_power", "quotient", "leftover")
+    },
+    **{"max_or_nan": "maximum", "min_or_nan": "minimum"},
 }
 _INTEGER_HELPERS = {
     **{op: f"wrapping_{op}" for op in ("add", "sub", "mul", "lshift")},
@@ -128,6 +131,8 @@ class CudaPrinter(Printer):
         op, kind, first = value.op, value.args[-1].kind, value.args[0]
         if op == "where":
             return "({} ? {} : {})".format(*map(self.operand, value.args))
+        if op == "product":  # The compiler is told never to join a product with a sum.
+            return f"({self.apply(Apply('mul', value.args, kind))})"
         if op == "neg" and kind[0] == "i":
             return self.apply(Apply("sub", (Number(0, kind), first), kind))
         if op in ("cast", "neg", "not"):
@@ -204,7 +209,7 @@ class CudaPrinter(Printer):
         for each in loop.reductions:
             name, kind = each.name.name, each.name.kind
             limit = math.inf if kind[0] == "f" else 2 ** (int(kind[1:]) - 1) - 1
-            neutral = Number({"sum": 0, "max": -limit, "min": limit}[each.how], kind)
+            neutral = Number({"sum": 0, "max": -limit - 1, "min": limit}[each.how], kind)
             before.append(f"{kind} {name} = {self.value(neutral)};")
             if each in self.wide and not outside:
                 lines.append(f"{name} = {self.team}::combine<{each.how.title()}>({name});")

@@ -20,8 +20,24 @@ def _larger(g: Any, a: Any, b: Any) -> Any:
     return apply("where", a == b, 0.5 * g, _where(a > b, g))
 
 
-def _log(x: Any) -> Any:
-    return x.log() if isinstance(x, Symbol) else math.log(x)
+def _by_angle(g: Any, a: Any, b: Any) -> Any:
+    """The gradient over the squared radius. At the origin, an angle has none."""
+    square = a * a + b * b
+    return _where(square != 0, g / square)
+
+
+def _digamma(x: Any) -> Any:
+    """By reflection to the right of 1/2, ten steps of the recurrence, and the asymptotic series."""
+    z = apply("where", x < 0.5, 1.0 - x, x)
+    far = z + 10.0
+    series = 0.0
+    for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) / (far * far)
+    right = far.log() - 0.5 / far - series - sum(1.0 / (z + n) for n in range(10))
+    left = right - math.pi / (math.pi * x.frac()).tan()
+    return apply(
+        "where", (x < 0) & (x == x.floor()), math.nan, apply("where", x < 0.5, left, right)
+    )
 
 
 # For each argument: from the result's gradient g, the result y and the arguments, to that argument's.
@@ -55,16 +71,31 @@ _RULES: dict[str, tuple[Callable[..., Any] | None, ...]] = {
     "asin": (lambda g, y, a: g / (1.0 - a * a).sqrt(),),
     "acos": (lambda g, y, a: -g / (1.0 - a * a).sqrt(),),
     "atan": (lambda g, y, a: g / (1.0 + a * a),),
+    "asinh": (lambda g, y, a: g / (a * a + 1.0).sqrt(),),
+    "acosh": (lambda g, y, a: g / (a * a - 1.0).sqrt(),),
+    "atanh": (lambda g, y, a: g / (1.0 - a * a),),
+    "atan2": (
+        lambda g, y, a, b: _by_angle(g, a, b) * b,
+        lambda g, y, a, b: -_by_angle(g, a, b) * a,
+    ),
+    "hypot": (lambda g, y, a, b: g * (a / y), lambda g, y, a, b: g * (b / y)),
+    "copysign": (lambda g, y, a, b: _where(a != 0, g * (y / a)), None),
+    "exp2": (lambda g, y, a: g * y * math.log(2),),
+    "log2": (lambda g, y, a: g / (a * math.log(2)),),
+    "log10": (lambda g, y, a: g / (a * math.log(10)),),
+    "lgamma": (lambda g, y, a: g * _digamma(a),),
     "erf": (lambda g, y, a: g * (2 / math.sqrt(math.pi) * (-a * a).exp()),),
     "erfc": (lambda g, y, a: g * (-2 / math.sqrt(math.pi) * (-a * a).exp()),),
     "remainder": (lambda g, y, a, b: g, lambda g, y, a, b: -g * (a // b)),
     "fmod": (lambda g, y, a, b: g, lambda g, y, a, b: -g * (a / b).trunc()),
     "power": (
         lambda g, y, a, p: _where(p != 0, g * (p * a ** (p - 1.0))),
-        lambda g, y, a, p: _where(a != 0, g * (y * _log(a))),
+        lambda g, y, a, p: _where((a != 0) | (p < 0), g * (y * a.log())),
     ),
 }
 _RULES.update(max_with_bound=_RULES["maximum"], min_with_bound=_RULES["minimum"])
+_RULES.update(max_or_nan=_RULES["max"], min_or_nan=_RULES["min"])
+_RULES.update(product=_RULES["mul"], exact_power=_RULES["power"])
 
 
 def _sum(x: Symbol, axes: Domain, domain: Domain) -> Symbol:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,11 @@ import torch
 from torch import nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from ..._core import Frame, MethodCall, Part, State, Variable, declared, steppable, wiring
+from ..._core import Frame, MethodCall, Part, Reads, State, Variable, declared, steppable, wiring
 from ..._support.errors import check_choice
+from .alarms import Alarm, zero_divisors
+from .authors import author
+from .freezing import check_repeats
 from .memory import CurrentRow, Inbox, Member
 from .spaces import SENDER, Domain, LayerSpace, Space, SynapseSpace, synapse_space
 from .symbols import Symbol, cast, walk
@@ -55,6 +59,27 @@ class Trace(Frame):
         self.inputs: dict[str, Symbol] = {}
         self.hint: Any = None
         self.component = self.stand_in(call.component)
+        self.is_users = False  # Some of the code that it runs may be a user's.
+
+    def evaluate(self) -> Any:
+        reads = Reads(self.call.component.modules())
+        self.is_users = reads.found
+        if reads.found:
+            check_repeats(reads, self.attempt)
+            self.component = self.stand_in(self.call.component)
+        return super().evaluate()
+
+    def attempt(self) -> tuple[list[Any], Hashable]:
+        """Run the method, forget what it did to the frame, and return that and the plain attributes."""
+        before = {name: copy.copy(x) for name, x in vars(self).items() if type(x) in (list, dict)}
+        before.update(gate=self.gate, draws=self.draws, hint=self.hint)
+        results = [super().evaluate(), self.gate]
+        for entry in (*self.written.values(), *self.puts, *self.sends):
+            results += [x for x in entry if isinstance(x, Symbol | str | Variable)]
+        vars(self).update(before)
+        twins = (vars(twin).items() for twin in self.component.modules())
+        numbers = (x for each in twins for x in each if isinstance(x[1], int | float))
+        return results, repr([x for x in numbers if x[0] != "_revision"])
 
     def stand_in(self, module: nn.Module) -> nn.Module:
         """A shallow copy of a module tree, whose tensors are symbols."""
@@ -87,8 +112,10 @@ class Trace(Frame):
         return Symbol(op, args, kind, self.kind, **more)
 
     def element(self, buffer: Buffer, index: Value, domain: Domain, *offset: Symbol) -> Any:
-        kind = buffer.memory.kind
-        return self.symbol("load", (*offset, index), kind, domain=domain, source=buffer)
+        memory = buffer.memory
+        load = self.symbol("load", (*offset, index), memory.kind, domain=domain, source=buffer)
+        load.scalar &= isinstance(memory, Member) and memory.tensor().dim() <= len(offset)
+        return load
 
     def given(self, value: Value, domain: Domain = frozenset()) -> Any:
         return self.symbol("given", (value,), value.kind, domain=domain)
@@ -178,7 +205,23 @@ class Trace(Frame):
     def fold(self, how: str, x: Any, over: str) -> Any:
         if over == "batch" and not self.is_batched(x):
             return x * self.count(over)
-        return self.reduction(how, (x,), over)
+        if not author():
+            return self.reduction(how, (x,), over)
+        if how == "sum":
+            return self.reduction(how, (cast(x, "i64") if x.kind == "i32" else x,), over)
+        return self.unless_nan(self.reduction(how, (x,), over), x, 1, over)
+
+    def unless_nan(self, found: Any, x: Any, rank: Any, over: str) -> Any:
+        """A back end's comparisons pass over a NaN, while for torch it comes before all numbers."""
+        if x.kind[0] != "f":
+            return found
+        count = self.reduction("sum", (cast(x != x, "i32"),), over)
+        return torch.where((count > 0) & (count >= rank), math.nan, found)
+
+    def mean(self, x: Any, over: str) -> Any:
+        mean: Any = super().mean(x, over)
+        # The mean of what is written to learned state is taken after the user's code has returned.
+        return mean.exact if self.is_users and over == "batch" and mean is not x else mean
 
     def count(self, over: str) -> Any:
         extents = (self.space.extents[axis] for axis in self.space.groups[over])
@@ -186,7 +229,13 @@ class Trace(Frame):
 
     def kth(self, x: Any, k: Any, over: str) -> Any:
         check_choice(f"{self.geometry.label}: over", over, ("layer", "pool"))
-        return self.reduction("kth", (x, cast(k, "i64", self.kind)), over)
+        k = cast(k, "i64", self.kind)
+        if k.domain.intersection(self.space.groups[over]):
+            raise Unfusable(f"s.kth with a k that varies within the {over}")
+        if not author() or x.kind[0] != "f":
+            return self.reduction("kth", (x, k), over)
+        found = self.reduction("kth", (torch.where(x != x, math.inf, x), k), over)
+        return self.unless_nan(found, x, k.clamp(max=self.count(over)), over)
 
     def row_mean(self, term: Callable[[State], Any], path: str) -> Any:
         return self.mean(term(State(self, path)), "batch")
@@ -243,6 +292,19 @@ class Trace(Frame):
         hints = [] if self.hint is None else [self.hint, self.any_row(self.hint)]
         gates: list[Any] = [] if self.gate is None else [self.gate, shared_gate, *hints]
         return writes, gates
+
+    def alarms(self, writes: list[Write]) -> list[Write]:
+        """The store that notes a division of whole numbers by zero, if the writes may have one."""
+        zero = zero_divisors([x for w in writes for x in (w.value, w.offset) if x is not None])
+        if zero is None:
+            return []
+        # In the domain of another store, it needs no loops of its own.
+        domain = min(
+            (w.domain for w in writes if zero.domain <= w.domain), key=len, default=zero.domain
+        )
+        alarm = Alarm(self.geometry.label, self.space.count(domain))
+        buffer, index = self.space.buffer("alarm", alarm), self.space.index(domain)
+        return [Write(buffer, index, domain, self.element(buffer, index, domain) | zero)]
 
     def sinks(self, writes: list[Write]) -> dict[str, Memory]:
         """The targets whose input is only added to a variable that is used in no other way.

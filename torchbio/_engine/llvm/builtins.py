@@ -42,6 +42,12 @@ def _abs(b: Builder, x: Value) -> Value:
     return b.select(b.compare("<", x, 0), b.binary("-", 0, x), x)
 
 
+def _product(b: Builder, *args: Operand) -> Value:
+    """Unlike ``*``, this is never joined with a sum into one operation that rounds once."""
+    x, y = b.unify(*args)
+    return b.emit(f"fmul {x}, {y.ref}", x.kind, x.form)
+
+
 def _reinterpret(b: Builder, x: Value) -> Value:
     kind = ("i" if x.kind[0] == "f" else "f") + x.kind[1:]
     return b.emit(f"bitcast {x} to {llvm_type(kind, x.varies)}", kind, x.form)
@@ -98,6 +104,7 @@ BUILTINS: dict[str, Callable[..., Operand | None]] = {
     **{name: partial(_c_function, name) for name in C_FUNCTIONS},
     "round": partial(_intrinsic, "roundeven"),
     "abs": _abs,
+    "product": _product,
     # Both keep a NaN in their first argument.
     "max": lambda b, x, y: b.select(b.compare("<", x, y), y, x),
     "min": lambda b, x, y: b.select(b.compare(">", x, y), y, x),

@@ -103,12 +103,20 @@ def tanh(x):
 
 def real_power(x, p):
     size = where((p == 0.0) | (abs(x) == 1.0), 1.0, exp(p * log(abs(x))))
-    odd = floor(p * 0.5) != p * 0.5
-    return where(x < 0.0, where(floor(p) == p, where(odd, -size, size), nan), size)
+    flips = (floor(p * 0.5) != p * 0.5) & (copysign(like(1.0, x), x) < 0.0)
+    return where(floor(p) == p, where(flips, -size, size), where((x < 0.0) & (x > -inf), nan, size))
 
-def power(x, p):
-    if varies(p):
+def any_power(x, p, exact):
+    if not exact:
         return real_power(x, p)
+    elif is_double(x):
+        return pow(x, p)
+    else:
+        return f32(real_power(f64(x), f64(p)))
+
+def power_by(x, p, exact):
+    if varies(p):
+        return any_power(x, p, exact)
     else:
         result = x
         if (floor(p) == p) & (p >= 0.0) & (p <= 64.0):
@@ -121,8 +129,25 @@ def power(x, p):
                 square *= square
                 n = n >> 1
         else:
-            result = real_power(x, p)
+            result = any_power(x, p, exact)
         return result
+
+def power(x, p):
+    return power_by(x, p, False)
+
+def exact_power(x, p):
+    return power_by(x, p, True)
+
+def whole_power(x, p):
+    # To a negative power, only 1 and -1 leave anything. Adding zeros gives both the same lanes.
+    square = x + p * 0
+    n = where(p < 0, p & 1, p) + x * 0
+    result = where((p < 0) & (x != 1) & (x != -1), n * 0, 1)
+    while any(n != 0):
+        result = where(n & 1, result * square, result)
+        square *= square
+        n = n >> 1
+    return result
 
 def maximum(x, y):
     return where(y != y, y, max(x, y))
@@ -130,18 +155,35 @@ def maximum(x, y):
 def minimum(x, y):
     return where(y != y, y, min(x, y))
 
-def remainder(x, y):
+def max_or_nan(x, y):
+    return maximum(x, y)
+
+def min_or_nan(x, y):
+    return minimum(x, y)
+
+def quotient(x, y):
+    # The processor traps on the least whole number divided by -1.
+    return where(y == -1, -x, x / where(y == -1, 1, y))
+
+def leftover(x, y):
     if is_real(x):
-        r = fmod(x, y)
+        return fmod(x, y)
     else:
-        r = x - x / y * y
+        return x - quotient(x, y) * y
+
+def remainder(x, y):
+    r = leftover(x, y)
     return where((r != 0) & ((r < 0) != (y < 0)), r + y, r)
 
 def floor_divide(x, y):
+    r = leftover(x, y)
+    down = like((r != 0) & ((r < 0) != (y < 0)), r)
     if is_real(x):
-        return round((x - remainder(x, y)) / y)
+        near = (x - r) / y - down
+        whole = floor(near) + like(near - floor(near) > 0.5, r)
+        return where(y == 0.0, x / y, where(near == 0.0, copysign(near, x / y), whole))
     else:
-        return (x - remainder(x, y)) / y
+        return quotient(x, y) - down
 
 def kth_largest(values, count, rank):
     # Hoare's selection, in place.

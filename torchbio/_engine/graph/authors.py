@@ -1,0 +1,43 @@
+"""Tells who wrote the operation that is being traced, which decides how it may be rounded.
+
+The library's own equations were written for both engines, and take every short cut. Those of a user
+must give what torch gives wherever that is exact. They may take short cuts only in a derivative, whose
+integral is an approximation anyway.
+"""
+
+from __future__ import annotations
+
+import sys
+from enum import IntEnum
+from types import FrameType
+
+from ..._core import is_users
+
+_PACKAGE = __name__.partition(".")[0] + "."
+# These pass on what their caller asks for.
+_GO_BETWEENS = tuple(_PACKAGE + name for name in ("_core", "_engine.graph", "_numerics.duals"))
+_ADJOINTS, _TEXT, _INTEGRATION = (
+    _PACKAGE + name for name in ("_engine.graph.adjoints", "equations", "_numerics.integration")
+)
+
+
+class Author(IntEnum):
+    LIBRARY = 0
+    USER = 1
+    DERIVATIVE = 2  # A user, in a function that a numerical method is integrating.
+
+
+def author() -> Author:
+    frame: FrameType | None = sys._getframe(1)
+    found = Author.LIBRARY
+    while frame is not None:
+        name = frame.f_globals.get("__name__") or ""
+        if found:
+            if name == _INTEGRATION:
+                return Author.DERIVATIVE
+        elif is_users(name) or name.startswith(_TEXT):
+            found = Author.USER
+        elif name == _ADJOINTS or (name.startswith(_PACKAGE) and not name.startswith(_GO_BETWEENS)):
+            break
+        frame = frame.f_back
+    return found
