@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ..graph.memory import CurrentRow, Scratch
 from ..graph.values import Apply, Buffer, KthLargest, Value
 from ..kernels.printing import Printer, indent
@@ -16,8 +18,7 @@ from ..kernels.tree import (
 )
 from .calls import Call
 
-_START = {"sum": "0", "max": "-inf", "min": "inf"}
-_INTEGER_START = {"sum": "0", "max": "-2147483647", "min": "2147483647"}
+_LIMITS = {"i32": 2**31 - 1, "i64": 2**63 - 1}
 
 
 def shared_loop(kernel: Kernel) -> Loop | None:
@@ -101,7 +102,8 @@ class CpuPrinter(Printer):
         self.in_lanes = outside
         for each in loop.reductions:
             name, kind, wide = each.name.name, each.name.kind, each in self.wide
-            first = f"{kind}({(_START if kind[0] == 'f' else _INTEGER_START)[each.how]})"
+            limit = _LIMITS.get(kind, math.inf)
+            first = f"{kind}({dict(sum=0, max=-limit - 1, min=limit)[each.how]})"
             last = f"{each.how}_lanes({name}_)" if wide and not outside else f"{name}_"
             lines = [
                 f"{name}_ = {f'lanes({first})' if wide else first}",
