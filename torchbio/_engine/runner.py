@@ -13,6 +13,7 @@ from .._core import (
     Component,
     MethodCall,
     Part,
+    Reads,
     Script,
     StepValues,
     declared,
@@ -101,6 +102,7 @@ class Runner:
         self.parts = [declared(module) for module in self.modules if isinstance(module, Part)]
         self.others = [module for module in self.modules if not isinstance(module, Part)]
         self.hooked = any(map(is_hooked, self.modules))
+        self.reads = Reads(self.modules)
         self.homes = [h for m in self.modules for h in (m._parameters, m._buffers) if h]
 
     def glance(self) -> Any:
@@ -110,16 +112,18 @@ class Runner:
             [module.training for module in self.modules],
             [settings(module) for module in self.others],
             [(c.model.dtype, c.model.device, c.geometry.batch == 1) for c in self.steppables],
+            self.reads.watches and self.reads.values(),
         )
 
     def settings(self) -> list[Hashable]:
-        return [settings(module) for module in self.modules]
+        return [*map(settings, self.modules), self.reads.values(), *self.reads.draws()]
 
     def compiled(self) -> _Compiled:
         if self.glance() != self.seen:
             self.survey()
             self.seen = self.glance()
             key = (tuple(map(_structure, self.modules)), tuple(self.seen[1]), tuple(self.seen[3]))
+            key += (self.seen[4],)
             single = all(each.geometry.batch == 1 for each in self.steppables)
             self.current = self.structures.pop(key, None) or _Compiled(Lowering(self.fed, single))
             self.structures[key] = self.current
@@ -208,6 +212,8 @@ class Runner:
                         self.differentiated(script).run(self, passes, control, control.recompute)
                     else:
                         self.fuse(script).launch(passes, control)
+                        for alarm in self.current.lowering.alarms:
+                            control.defer(alarm.check)
                     return "fused"
             except Unfusable as error:
                 obstacle, cause = str(error), error

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Part, declared, steppable
+from .._core import Part, Reads, declared, steppable
 from .graph.values import DTYPES, Unfusable, measure
 from .kernels.lowering import naming
 from .kernels.sequences import SequenceKernels, is_carried
@@ -61,6 +61,8 @@ def _forward(x: Tensor, tensors: list[Tensor], number: int) -> list[Tensor]:
     named = {name: t.contiguous() for name, t in zip(kernels.members, tensors, strict=True)}
     named.update(zip(kernels.results, results, strict=True))
     kernels.run_forward(len(x), {**named, "x": x.contiguous(), "batch": x.shape[1]})
+    if kernels.alarm is not None:
+        kernels.alarm.check(results[-1])
     return results
 
 
@@ -142,6 +144,10 @@ def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
     looks = tuple(
         (m.training, declared(m).revision if isinstance(m, Part) else settings(m)) for m in modules
     )
+    last = layer.__dict__.setdefault("_compiled", {}).get(Reads)
+    if last is None or last[0] != looks or last[2] != last[1].values():
+        reads = Reads(modules)
+        last = layer._compiled[Reads] = looks, reads, reads.values()
     trained = tuple(
         name
         for m in modules
@@ -154,9 +160,10 @@ def _kernels_for(layer: Any, route: str, wants_grad: bool) -> _Loops:
         own.model.dtype,
         own.model.device,
         looks,
+        last[2],
         trained if wants_grad else (),
     )
-    known = layer.__dict__.setdefault("_compiled", {})
+    known = layer._compiled.setdefault(_Loops, {})
     if key not in known:
         if len(known) >= _KEPT:
             del known[next(iter(known))]

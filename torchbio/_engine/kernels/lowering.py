@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from ..._core import MethodCall, Sample, declared
+from ..graph.alarms import Alarm
 from ..graph.memory import Scratch
 from ..graph.symbols import Symbol, walk
 from ..graph.tracing import Fed, Trace, Write
@@ -42,6 +43,7 @@ class Traced:
         with naming(trace.call.component):
             self.trace.evaluate()
             self.writes, self.gates = self.trace.writes()
+        self.alarms = self.trace.alarms(self.writes)
 
     def reduced_axes(self) -> set[str]:
         graph = walk([write.value for write in self.writes])
@@ -53,7 +55,7 @@ class Traced:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return kernel_of(self.name, self.trace, self.writes, self.gates)
+        return kernel_of(self.name, self.trace, self.writes + self.alarms, self.gates)
 
 
 class Lowering:
@@ -62,6 +64,7 @@ class Lowering:
     def __init__(self, fed: Fed, single: bool, kind: type[Trace] = Trace) -> None:
         self.fed, self.single, self.kind = fed, single, kind
         self.known: dict[Hashable, Traced] = {}
+        self.alarms: list[Alarm] = []
 
     def trace(self, call: MethodCall, unfed: Fed = frozenset()) -> Traced:
         """Trace a call, as if no projection delivered to the ``unfed`` targets."""
@@ -71,6 +74,7 @@ class Lowering:
         if known is None:
             known = Traced(self.kind(call, self.fed - unfed, self.single))
             self.known[(key, phase) if known.trace.knows_phase else key] = known
+            self.alarms += [cast(Alarm, write.buffer.memory) for write in known.alarms]
         return known
 
     def current(self, sample: Sample) -> tuple[Kernel, Scratch]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from ..._core import Context, MethodCall, Part, Variable, step_operations
 from ..graph.adjoints import gradients, least_to_save, substituted, walk_all
+from ..graph.alarms import Alarm
 from ..graph.memory import Given, Member
 from ..graph.spaces import Domain
 from ..graph.symbols import Symbol
@@ -104,6 +105,11 @@ class SequenceKernels:
         stores = [Write(Buffer("y", Given(trace.kind)), trace.at(full), full, output)]
         if differentiable:
             stores += self.derive(writes, output)
+        self.alarm: Alarm | None = None
+        for write in trace.alarms([*writes, *stores]):  # It is saved last, anew in each step.
+            self.alarm, buffer = cast(Alarm, write.buffer.memory), Buffer("alarm", Given("bool"))
+            self.saved.append((buffer, trace.space.count(write.domain)))
+            stores.append(Write(buffer, trace.at(write.domain), write.domain, write.value.args[1]))
         self.forward = Kernel("forward", LoopBuilder(trace.space, [*writes, *stores], []).nests)
 
     def derive(self, writes: list[Write], output: Symbol) -> list[Write]:
