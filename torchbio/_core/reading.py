@@ -8,9 +8,11 @@ part with no code of a user's in it yields nothing, and so costs nothing.
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import functools
 import inspect
+import itertools
 import random
 import sys
 from collections import deque
@@ -29,7 +31,9 @@ _LIBRARIES = {__name__.partition(".")[0], "torch", "numpy", "scipy", *sys.stdlib
 _SEQUENCES = (list, tuple, set, frozenset, deque)
 _PLAIN = (int, str, bytes, type(None))
 _LOGGING = ("append", "extend")  # A list that is only added to is not read.
-_COMPARED = 1024  # Larger tensors are judged by torch's count of their writes.
+_UNCALLED = ("init", "post_init", "repr", "str", "eq", "hash", "setattr", "getstate", "setstate")
+# A larger tensor is judged by torch's count of its writes. Other containers have no such count.
+_MOST_ENTRIES = 4096
 _MISSING = object()
 _OF_TORCH = frozenset(vars(nn.Module()))
 
@@ -39,25 +43,39 @@ def is_users(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] not in _LIBRARIES
 
 
+def _is_users_class(kind: type) -> bool:
+    """A class that was made by a call, and not by a statement, takes its maker's module for its own."""
+    made = (
+        kind.__module__ in ("abc", "types")
+        and kind not in vars(sys.modules[kind.__module__]).values()
+    )
+    return made or is_users(kind.__module__)
+
+
 class _Code(NamedTuple):
-    names: frozenset[str]
+    variables: frozenset[str]  # The globals and the variables of closures that it reads.
+    names: frozenset[str]  # The attributes that it reads, and its strings, which may name more.
     augments: bool  # It has an assignment such as `+=`.
+    logs: bool
 
 
 @functools.lru_cache(maxsize=4096)
 def _scanned(code: CodeType) -> _Code:
     inner = [_scanned(each) for each in code.co_consts if isinstance(each, CodeType)]
     lines = list(dis.get_instructions(code))
-    names = {
-        line.argval
-        for line, after in zip(lines, lines[1:], strict=False)
-        if line.opname.startswith("LOAD_") and "FAST" not in line.opname
-        if isinstance(line.argval, str) and after.argval not in _LOGGING
-    }
+    variables: set[str] = set()
+    names: set[str] = set()
+    for line, after in itertools.pairwise(lines):
+        loads = line.opname.startswith("LOAD_") and "FAST" not in line.opname
+        if loads and isinstance(line.argval, str) and after.argval not in _LOGGING:
+            is_variable = line.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
+            (variables if is_variable else names).add(line.argval)
     augments = any(line.opname == "BINARY_OP" and line.argrepr.endswith("=") for line in lines)
     return _Code(
+        frozenset(variables).union(*(each.variables for each in inner)),
         frozenset(names).union(*(each.names for each in inner)),
         augments or any(each.augments for each in inner),
+        any(line.argval in _LOGGING for line in lines) or any(each.logs for each in inner),
     )
 
 
@@ -76,7 +94,7 @@ class _Same:
         return id(self.thing)
 
 
-def _gist(x: Any) -> Hashable:
+def _gist(x: Any) -> Any:
     """Equal for two values that equations cannot tell apart, short of looking inside an object."""
     if isinstance(x, _PLAIN):
         return type(x), x
@@ -85,11 +103,22 @@ def _gist(x: Any) -> Hashable:
 
 def _contents(x: Any) -> Hashable:
     if isinstance(x, Tensor):
-        small = x.is_cpu and x.numel() <= _COMPARED and type(x) in (Tensor, nn.Parameter)
-        return x.requires_grad, x.dtype, repr(x.tolist()) if small else write_count(x)
+        if x.is_cpu and x.numel() <= _MOST_ENTRIES:
+            with contextlib.suppress(RuntimeError, TypeError):  # NumPy cannot show every tensor.
+                return x.requires_grad, x.detach().numpy().tobytes()
+        return x.requires_grad, write_count(x)
     if isinstance(x, np.ndarray):
         return x.tobytes()
+    if len(x) > _MOST_ENTRIES:  # It has grown, which calls for a new search.
+        return None
     return tuple(map(_gist, [*x, *x.values()] if isinstance(x, dict) else x))
+
+
+def _size(x: Any) -> int:
+    """Count the entries of a container that can change and does not count its changes."""
+    if isinstance(x, np.ndarray):
+        return x.size // 32  # Its entries are that much quicker to compare.
+    return len(x) if isinstance(x, list | dict | set | deque) else 0
 
 
 def _refill(container: Any, old: Any) -> None:
@@ -124,13 +153,16 @@ class Reads:
     Attributes:
         found: Whether there is any such code.
         augments: Whether it has an assignment such as ``+=``.
+        names: The attributes that it mentions.
+        overlooks: Whether it reaches a container that is too large to compare before each run.
+        logs: Whether it may add to a list.
         strangers: The state of parts that it can reach other than through a ``State``, with labels.
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        self.found = self.augments = False
+        self.found = self.augments = self.logs = self.overlooks = False
         self.strangers: list[tuple[str, Tensor]] = []
-        self._names: set[str] = set()
+        self.names: set[str] = set()
         self._seen: dict[int, Any] = {}
         self._holders: list[tuple[Any, set[str], bool]] = []
         self._cells: list[Any] = []
@@ -142,11 +174,11 @@ class Reads:
         self._waiting: list[Any] = []
         for module in modules:
             self._enter(module)
-        while self._waiting or any(self._names - tried for _, tried, _ in self._holders):
+        while self._waiting or any(self.names - tried for _, tried, _ in self._holders):
             while self._waiting:
                 self._visit(self._waiting.pop())
             for holder, tried, traced in self._holders:
-                for name in sorted(self._names - tried):
+                for name in sorted(self.names - tried):
                     tried.add(name)
                     self._look_up(holder, name, traced)
         self.watches = bool(self._cells or self._slots or self._containers or self._modules)
@@ -194,7 +226,7 @@ class Reads:
     def _enter(self, module: nn.Module) -> None:
         """Start from a module that tracing replaces by a stand-in, whose tensors are symbols."""
         classes = type(module).__mro__
-        own = [each for each in classes if is_users(each.__module__)]
+        own = [each for each in classes if _is_users_class(each)]
         called = {n for each in classes if each not in own for n in vars(each)} if own else ()
         for each in own:
             self._waiting += [x for n, x in vars(each).items() if n in called and n[:2] != "__"]
@@ -212,6 +244,8 @@ class Reads:
             self._generators.append(generator)
         elif isinstance(x, FunctionType):
             self._read_function(x)
+        elif _size(x) > _MOST_ENTRIES:
+            self.overlooks = True
         elif isinstance(x, Tensor | np.ndarray):
             self._containers.append(x)
         elif isinstance(x, (dict, *_SEQUENCES)):
@@ -227,12 +261,12 @@ class Reads:
             self._holders.append((x, set(), False))
             # Python itself calls these, so no code names them.
             for each in type(x).__mro__:
-                if is_users(each.__module__):
-                    special = (n for n in vars(each) if n[:2] == "__" and "init" not in n)
+                if _is_users_class(each):
+                    special = (n for n in vars(each) if n[:2] == "__" and n[2:-2] not in _UNCALLED)
                     self._waiting += [f for n in special if callable(f := vars(each)[n])]
             if isinstance(x, nn.Module) and not isinstance(x, Part):
                 self._modules.append(x)
-                self._names.add("forward")
+                self.names.add("forward")
                 for name in vars(x).keys() - _OF_TORCH:  # Torch's code may read any of them.
                     self._watch(vars(x), name)
                 self._waiting += [x._parameters, x._buffers, x._modules]
@@ -243,13 +277,14 @@ class Reads:
             return
         code = _scanned(function.__code__)
         self.found, self.augments = True, self.augments or code.augments
-        self._names |= code.names
-        for name in sorted(code.names & function.__globals__.keys()):
+        self.logs |= code.logs
+        self.names |= code.names
+        for name in sorted(code.variables & function.__globals__.keys()):
             self._watch(function.__globals__, name)
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
-            if name in code.names and name != "__class__" and cell != type(cell)():
+            if name in code.variables and name != "__class__" and cell != type(cell)():
                 self._cells.append(cell)
                 self._waiting.append(cell.cell_contents)
         self._waiting += [function.__defaults__, function.__kwdefaults__]
@@ -275,7 +310,7 @@ class Reads:
         elif isinstance(holder, nn.Module) and not traced and name in holder._modules:
             self._watch(holder._modules, name)
         classes = holder.__mro__ if isinstance(holder, type) else type(holder).__mro__
-        homes = [vars(each) for each in classes if is_users(each.__module__) and name in vars(each)]
+        homes = [vars(each) for each in classes if _is_users_class(each) and name in vars(each)]
         for home in homes:
             self._watch(home, name)
             if inspect.ismemberdescriptor(home[name]) and hasattr(holder, name):
@@ -288,7 +323,7 @@ class Reads:
 def _may_be_users(x: Any) -> bool:
     """Tell whether an attribute of a module is something to call that may lead to a user's code."""
     if isinstance(x, MethodType):
-        return is_users(type(x.__self__).__module__) or _may_be_users(x.__func__)
+        return _is_users_class(type(x.__self__)) or _may_be_users(x.__func__)
     if isinstance(x, FunctionType):
         return is_users(x.__globals__.get("__name__")) or hasattr(x, "__wrapped__")
-    return isinstance(x, functools.partial) or (callable(x) and is_users(type(x).__module__))
+    return isinstance(x, functools.partial) or (callable(x) and _is_users_class(type(x)))

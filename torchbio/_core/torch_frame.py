@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._numerics import random
 from .._support.errors import check_choice
-from .augmenting import OutOfPlace
 from .frame import NEUTRAL, Frame
 from .interfaces import steppable
 from .modes import is_differentiated, is_exporting, is_transformed
@@ -48,9 +47,11 @@ class TorchFrame(Frame):
         self.rank = self.geometry.rank
 
     def evaluate(self) -> Any:
-        if not self.component._upkeep().augments or torch.compiler.is_dynamo_compiling():
+        plain, compiled = self.component._upkeep().modes
+        mode = compiled if plain and torch.compiler.is_dynamo_compiling() else plain
+        if mode is None:
             return super().evaluate()
-        with OutOfPlace():
+        with mode():
             return super().evaluate()
 
     def view(self, tensor: Tensor, per: str) -> Tensor:

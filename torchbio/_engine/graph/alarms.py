@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .memory import Scratch, Workspace
 from .operations import WHOLE_DIVISIONS
-from .symbols import Symbol, walk
+from .symbols import Symbol, apply, walk
 from .values import Value
 
 
@@ -19,7 +19,7 @@ def zero_divisors(values: list[Symbol]) -> Any:
     divisions = (
         s for s in walk(values) if s.op in WHOLE_DIVISIONS and s.kind[0] == "i" and s.author
     )
-    tests = [s.args[1] == 0 for s in divisions if isinstance(s.args[1], Symbol)]
+    tests = [apply("eq", s.args[1], 0) for s in divisions if isinstance(s.args[1], Symbol)]
     return functools.reduce(operator.or_, tests) if tests else None
 
 
@@ -31,11 +31,11 @@ class Alarm(Scratch):
         self.label = label
         self.flags: Tensor | None = None
 
-    def resolve(self, workspace: Workspace) -> Tensor:
-        self.flags = super().resolve(workspace)
-        return self.flags
+    def find(self, workspace: Workspace) -> None:
+        self.flags = workspace.arrays.get(self.key)
 
     def check(self, flags: Tensor | None = None) -> None:
+        """Raise if a flag is up, among these or among those that were found. It waits for the device."""
         flags = self.flags if flags is None else flags
         if flags is not None and bool(flags.any()):
             flags.zero_()

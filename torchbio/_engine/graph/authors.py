@@ -24,7 +24,13 @@ _ADJOINTS, _TEXT, _INTEGRATION = (
 class Author(IntEnum):
     LIBRARY = 0
     USER = 1
-    DERIVATIVE = 2  # A user, in a function that a numerical method is integrating.
+    TEXT = 2  # A user, in equation text.
+    DERIVATIVE = 3  # A user, in a function that a numerical method is integrating.
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a quotient or a power is exact even where it leads to no jump."""
+        return self in (Author.USER, Author.TEXT)
 
 
 def author() -> Author:
@@ -35,8 +41,10 @@ def author() -> Author:
         if found:
             if name == _INTEGRATION:
                 return Author.DERIVATIVE
-        elif is_users(name) or name.startswith(_TEXT):
+        elif is_users(name):
             found = Author.USER
+        elif name.startswith(_TEXT):
+            found = Author.TEXT
         elif name == _ADJOINTS or (name.startswith(_PACKAGE) and not name.startswith(_GO_BETWEENS)):
             break
         frame = frame.f_back

@@ -13,14 +13,13 @@ from ..._core import Reads
 from .symbols import Symbol, walk
 from .values import Unfusable
 
-
 _RANDOM = "random numbers from a generator (use s.uniform() or s.normal())"
 
 
 @functools.cache
 def _is_random(name: str) -> bool:
     packet = getattr(torch.ops.aten, name, None) if name.isidentifier() else None
-    overloads = getattr(packet, "overloads", list)()
+    overloads: list[str] = getattr(packet, "overloads", list)()
     return any(torch.Tag.nondeterministic_seeded in getattr(packet, o).tags for o in overloads)
 
 
@@ -68,6 +67,8 @@ def check_repeats(reads: Reads, attempt: Callable[[], tuple[list[Any], Hashable]
                 seen.append((_gist(results), assigned, reads.values()))
         if reads.draws() != draws:
             raise Unfusable(_RANDOM)
+        if reads.overlooks:
+            raise Unfusable("a large list, dict or array (use add_constant with table=True)")
         # The first call may fill a cache, so only a change after that counts.
         if seen[0] != seen[1]:
             raise Unfusable("a Python value that changes from step to step (use add_state)")

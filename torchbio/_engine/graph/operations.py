@@ -72,7 +72,7 @@ def _arithmetic(
             raise TypeError
         real = _real_of(args)
         kind = _floating(_common(args, real), real) if to_real else _common(args, real)
-        if op in _JUMPS:
+        if op in _JUMPS and not (op == "ne" and args[0] is args[1]):  # That only asks for NaN.
             sharpen(*args)
         typed = tuple(cast(a, kind) if isinstance(a, Symbol) else a for a in args)
         symbol = Symbol(op, typed, result or kind, real)
@@ -114,6 +114,8 @@ def _add(a: Any, b: Any, alpha: Any = 1) -> Any:
 def _multiply(a: Any, b: Any) -> Any:
     # A back end may join a `mul` with a sum and round only once. It rounds a `product` by itself.
     fast = _arithmetic("mul", 2)(a, b)
+    if fast.kind[0] == "f" and author() == Author.USER:
+        return _arithmetic("product", 2)(*fast.args)
     return _short_cut(fast, "product", fast.args)
 
 
@@ -127,7 +129,7 @@ def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
         return exact.trunc()
     # Division is slow. A divisor that varies less than the dividend is inverted outside the loop.
     shared = b.domain < exact.domain if isinstance(b, Symbol) else bool(b) and bool(exact.domain)
-    if not shared or not isinstance(a, Symbol) or author() == Author.USER:
+    if not shared or not isinstance(a, Symbol) or author().is_exact:
         return exact
     top, bottom = exact.args
     fast = _arithmetic("mul", 2)(top, 1.0 / bottom)
@@ -137,7 +139,7 @@ def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
 
 def _number_divided(a: Any, b: Any) -> Any:
     """Torch takes ``number / tensor`` as the number times the tensor's reciprocal."""
-    return _divide(1.0, b) * a if author() == Author.USER and a != 1 else _divide(a, b)
+    return _divide(1.0, b) * a if author().is_exact and a != 1 else _divide(a, b)
 
 
 def _power(x: Any, exponent: Any) -> Any:
@@ -147,7 +149,7 @@ def _power(x: Any, exponent: Any) -> Any:
         args = (x, cast(p, kind, real))
         if kind[0] != "f":
             return _arithmetic("whole_power", 2)(*args)
-        if author() == Author.USER:
+        if author().is_exact:
             return _arithmetic("exact_power", 2)(*args)
         return _short_cut(_arithmetic("power", 2)(*args), "exact_power", args)
     if p == 0.5:
@@ -177,9 +179,9 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 
 def _may_be_nan(bound: Any) -> bool:
     """The library's bounds are trusted not to be NaN, which saves a test for each element."""
-    if isinstance(bound, Symbol):
+    if isinstance(bound, Symbol) and bound.op != "number":
         return bound.kind[0] == "f" and bool(author())
-    return bool(bound != bound)
+    return math.isnan(bound.args[0] if isinstance(bound, Symbol) else bound)
 
 
 def _extreme(name: str) -> Any:
@@ -194,6 +196,8 @@ def _extreme(name: str) -> Any:
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
+    if getattr(min, "requires_grad", False) and max is not None:
+        min = _where(min < max, min, min.detach())  # Torch gives it none where the bounds meet.
     bounds = {op: bound for op, bound in (("max", min), ("min", max)) if bound is not None}
     x = cast(x, _common((x, *bounds.values()), x.real))
     for op, bound in bounds.items():
@@ -209,7 +213,7 @@ def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:
 
 def _lerp(start: Any, end: Any, weight: Any) -> Any:
     near_start = start + weight * (end - start)
-    if author() != Author.USER:
+    if not author().is_exact:
         return near_start
     # Torch starts from the nearer end, so that a weight of 1 gives exactly the end.
     near_end = end - (end - start) * (1 - weight)

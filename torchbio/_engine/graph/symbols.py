@@ -188,7 +188,7 @@ def sharpen(*values: Any) -> None:
     The symbols change in place, so that all their uses still agree. A derivative keeps its short cuts
     unless the jump is within it.
     """
-    rank = max(author(), Author.USER)
+    rank = max(author(), Author.TEXT)
     roots = [x for x in values if isinstance(x, Symbol) and x.kind[0] == "f"]
     for symbol in walk(roots, lambda s: s.inputs if s.sharpened < rank else []):
         symbol.sharpened = max(symbol.sharpened, rank)
