@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._numerics.steps import nearest_step
 from .modes import is_differentiated
 from .part import Part
 
@@ -16,9 +17,9 @@ class State:
     """The state of a layer or projection, as its equations see it.
 
     ``s.v`` reads a variable and ``s.v = ...`` writes it. Later reads see the new value; the buffers
-    change when the method returns. Never change a tensor in place: write ``s.v = s.v + x``, not
-    ``s.v += x``. All values broadcast against each other. A batched value that is written to
-    learned state is averaged over the batch.
+    change when the method returns. ``s.v += x`` means ``s.v = s.v + x``; never change a tensor in
+    place, as ``add_`` does. All values broadcast against each other. A batched value that is written
+    to learned state is averaged over the batch.
 
     A name is looked up in the part that the state was made for, then in the layer or projection,
     then in its other parts. ``s[part]`` is the state for another part, and ``s["name"]`` reads any
@@ -71,10 +72,10 @@ class State:
         return self.step * self.dt
 
     def steps(self, duration: Tensor | float) -> Tensor:
-        """A duration in ms as the nearest whole number of steps."""
+        """A duration in ms as the nearest whole number of steps. Halves go up."""
         if getattr(duration, "requires_grad", False) and not torch.compiler.is_compiling():
             self._frame.note_rounded(duration)
-        return torch.round(duration / self.dt).to(torch.int32)
+        return nearest_step(duration / self.dt).to(torch.int32)
 
     @property
     def learning(self) -> bool:
