@@ -39,9 +39,9 @@ from .modes import (
 )
 from .moments import Standing
 from .part import Part
+from .reading import Reads, is_users
 from .rows import RowEnds, reset_state
 from .sampling import HaltAtSpike, MakeRoom, Sample
-from .reading import Reads, is_users
 from .script import (
     Advance,
     Block,
@@ -58,6 +58,7 @@ from .script import (
 )
 from .shaping import shape_from_saved, take_shape
 from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
+from .stalls import StallWatch
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .torch_frame import Row, TorchFrame

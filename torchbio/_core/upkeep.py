@@ -12,9 +12,9 @@ from typing import Any
 
 import torch
 
+from .augmenting import modes_for
 from .modes import is_exporting, is_traced, is_transformed, write_count
 from .part import Part
-from .reading import Reads
 
 _LEARNING = ("rule.", "growth.", "bias_rule.", "intrinsic.")
 
@@ -35,7 +35,7 @@ class Upkeep:
         ranged: The constants that have a range.
         bounded: Those of them that are parameters or derived, and so may change at any time.
         idle: The parameters of local rules, of which the user has not yet been warned.
-        augments: A user's code in it has an assignment such as ``+=``.
+        modes: What keeps a user's ``+=`` from writing in place, without and with ``torch.compile``.
     """
 
     def __init__(self, component: Any) -> None:
@@ -57,9 +57,7 @@ class Upkeep:
             for p, v in members
             if v.kind == "constant" and v.name in p._parameters and p._path.startswith(_LEARNING)
         ]
-        self.augments = (
-            not torch.compiler.is_dynamo_compiling() and Reads(component.modules()).augments
-        )
+        self.modes = (None, None) if torch.compiler.is_dynamo_compiling() else modes_for(component)
         self.checked: list[tuple[int, int | None]] = []
 
     def refresh(self) -> None:
