@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._core import Component, Script
 from .control import Control
+from .graph.memory import Workspace
 from .kernels.lowering import Lowering
 from .kernels.tree import Kernel
 
@@ -46,6 +47,7 @@ class Backend(ABC):
     """
 
     keeps_rows_apart = False
+    workspace: Workspace
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

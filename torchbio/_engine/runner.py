@@ -15,6 +15,7 @@ from .._core import (
     Part,
     Reads,
     Script,
+    StallWatch,
     StepValues,
     declared,
     is_hooked,
@@ -41,7 +42,10 @@ _NOT_STRUCTURE = frozenset(
 def settings(module: nn.Module) -> Hashable:
     """The Python values that tracing may have written into generated code."""
     plain = (v for name, v in vars(module).items() if name not in _NOT_STRUCTURE)
-    values = (v if isinstance(v, int | float | str) or callable(v) else id(v) for v in plain)
+    values = (
+        v if isinstance(v, int | float | str) or (callable(v) and v.__hash__) else id(v)
+        for v in plain
+    )
     return (is_hooked(module), *values)
 
 
@@ -93,6 +97,7 @@ class Runner:
         self.structures: dict[Hashable, _Compiled] = {}
         self.addresses = Addresses()
         self.warned: set[str] = set()
+        self.stalls = StallWatch()
         self.seen: Any = None
         self.current: Any = None
         self.survey()
@@ -122,8 +127,12 @@ class Runner:
         if self.glance() != self.seen:
             self.survey()
             self.seen = self.glance()
-            key = (tuple(map(_structure, self.modules)), tuple(self.seen[1]), tuple(self.seen[3]))
-            key += (self.seen[4],)
+            key = (
+                tuple(map(_structure, self.modules)),
+                tuple(self.seen[1]),
+                tuple(self.seen[3]),
+                self.seen[4],
+            )
             single = all(each.geometry.batch == 1 for each in self.steppables)
             self.current = self.structures.pop(key, None) or _Compiled(Lowering(self.fed, single))
             self.structures[key] = self.current
@@ -213,6 +222,7 @@ class Runner:
                     else:
                         self.fuse(script).launch(passes, control)
                         for alarm in self.current.lowering.alarms:
+                            alarm.find(self.backend(self.steppables[0].model.device).workspace)
                             control.defer(alarm.check)
                     return "fused"
             except Unfusable as error:

@@ -159,6 +159,7 @@ class Driver:
 
     def execute(self, script: Script, passes: int, wants_grad: bool, control: Control) -> None:
         self.net.engine_used = self.runner.run(script, passes, self.net.engine, wants_grad, control)
+        self.runner.stalls.note(script, control.done)
 
     def end_run(self) -> None:
         """Let the recorders that stream to a folder write out what they hold."""
