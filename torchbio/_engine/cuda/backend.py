@@ -114,7 +114,8 @@ class CudaBackend(Backend):
         ]
         stored = (m for block, _ in steps for works, _ in block for w in works for m in w.stored)
         state = {m.key: m for m in stored if isinstance(m, Member) and m.kind[0] == "f"}
-        closing: list[Work] = [watching.check_finite(m) for m in state.values() if m.name[0] != "_"]
+        usual = (m for m in state.values() if m.variable is None or m.variable.dtype is None)
+        closing: list[Work] = [watching.check_finite(m) for m in usual if m.name[0] != "_"]
         operations = [operation for block in blocks for operation in block.operations]
         if any(isinstance(operation, core.Tick) for operation in operations):
             closing += map(watching.move_clock, components)
