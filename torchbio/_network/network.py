@@ -24,6 +24,7 @@ from .._core import (
     steppable,
 )
 from .._engine import Control, Runner
+from .._numerics.steps import whole_steps
 from .._support.errors import check_choice, check_count
 from .._support.files import FilePath
 from .._support.progress import tqdm
@@ -235,7 +236,7 @@ class Network(Assembly):
             raise ValueError(f"duration must be a number of ms from 0 up, not {duration!r}.")
         if batch_size is not None:
             check_count("batch_size", batch_size)
-        steps = round(float(duration) / self.dt)
+        steps = whole_steps(float(duration), self.dt)
         if not steps and duration:
             raise ValueError(
                 f"A duration of {duration:g} ms is less than one step of dt={self.dt:g}."
