@@ -20,6 +20,7 @@ from .._core import (
     optional_part,
     straight_through,
 )
+from .._numerics.steps import whole_steps
 from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
 from ..layers._rate.cells import Rates
@@ -255,12 +256,12 @@ class TextSpikingLayer(TextLayer, Spikes):
             raise ValueError(f"{self._label}: rate_window computes r, which the text has already.")
         self.add_state("r")
         self.add_state("_in_window", dtype=torch.int32)
-        self.add_state("_spikes", dtype=torch.bool, depth=max(1, round(window / self.dt)))
+        self.add_state("_spikes", dtype=torch.bool, depth=max(1, whole_steps(window, self.dt)))
 
     def _take_dt(self, dt: float, source: str) -> None:
         super()._take_dt(dt, source)
         if "_spikes" in self._variables and self._window is not None:
-            depth = max(1, round(self._window / dt))
+            depth = max(1, whole_steps(self._window, dt))
             if depth != self._variables["_spikes"].depth:
                 self._variables["_spikes"] = replace(self._variables["_spikes"], depth=depth)
                 for name in ("_spikes", "_in_window"):
