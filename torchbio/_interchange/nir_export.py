@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from .._core import Component, as_shape, declared, steppable, wiring
 from .._core import Shape as AnyShape
 from .._network import Network, Unroll
+from .._numerics.steps import nearest_step
 from .._support.devices import on_host
 from .._support.files import FilePath, write_atomically
 from ..layers import ExponentialDecay, Impulse, Instantaneous, Layer
@@ -34,7 +35,7 @@ def _naming(name: str, module: nn.Module) -> AbstractContextManager[None]:
 
 def _waits(projection: Projection, delay: Tensor) -> Tensor:
     """In steps, beyond the one that any projection takes."""
-    return (torch.round(delay / steppable(projection).model) - 1).clamp(min=0)
+    return (nearest_step(delay / steppable(projection).model) - 1).clamp(min=0)
 
 
 def _each_wait(projection: Any) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._network import Contents, Recording
+from .._numerics.steps import whole_steps
 from .._support.devices import on_host
 from ._axes import axes, plain
 
@@ -137,7 +138,7 @@ def rates(
         raise ValueError(f"window must be a positive number of ms, not {window!r}.")
     times, _, chosen = _events(recording, row, units)
     (start, stop), dt = recording.span, recording.dt
-    steps, width = round((stop - start) / dt), max(round(window / dt), 1)
+    steps, width = round((stop - start) / dt), max(whole_steps(window, dt), 1)
     edges = torch.tensor([*range(0, steps, width), steps], dtype=torch.float64) * dt + start
     counts = torch.bincount(
         ((times - start) / dt).round().long() // width, minlength=len(edges) - 1

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core import Shape, as_shape, as_tensor, check_input_finite
+from ..._numerics.steps import whole_steps
 from .sources import TimedArray
 
 
@@ -51,10 +52,11 @@ class Frames(TimedArray):
         """Take another source. An array is played from the place that the clock has reached."""
         self.values, self._source = _open(self._label, source, self.shape)
         self._shown = int((self._now() + 0.5) * self.dt / (self._interval or self.dt))
+        self._shown -= self._start_of(self._shown) > self._now()  # It starts on a half step.
         self.exhausted = False
 
     def _start_of(self, image: int) -> int:
-        return round(image * (self._interval or self.dt) / self.dt)
+        return whole_steps(image * (self._interval or self.dt), self.dt)
 
     def _now(self) -> int:
         return int(self._tensor("_tick") - self._tensor("_origin"))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core import Constant, Shape, State, Variable, as_tensor
+from ..._numerics.steps import whole_steps
 from .cells import Rates
 
 
@@ -109,10 +110,12 @@ class TimedArray(Rates):
         stride = (self._interval or self.dt) / self.dt
         even = self._times is None and math.isclose(stride, round(stride), rel_tol=1e-9)
         count = 1 if even else len(self._tensor("values"))
-        steps = np.arange(count) * stride if self._times is None else self._times / self.dt
-        self._set_constant("_starts", np.rint(steps).astype(np.int64))
+        times = (
+            np.arange(count) * (self._interval or self.dt) if self._times is None else self._times
+        )
+        self._set_constant("_starts", whole_steps(times, self.dt))
         self._set_constant("_stride", max(round(stride), 1))
-        self._set_constant("_cycle", max(round((self._period or 0.0) / self.dt), 1))
+        self._set_constant("_cycle", max(whole_steps(self._period or 0.0, self.dt), 1))
         self._halvings = None if even else (count - 1).bit_length()
         self._changed()
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core import Constant, Shape, State, Variable, as_tensor, straight_through
+from ..._numerics.steps import whole_steps
 from .base import Spikes
 
 
@@ -103,7 +104,7 @@ class SpikeTimes(Spikes):
     Args:
         shape: The units' arrangement.
         times: For each unit, its spike times in ms since the last ``reset_state``, in any order. A
-            spike at ``t`` is emitted in step ``round(t / dt)``.
+            spike at ``t`` is emitted in the step nearest to ``t / dt``, and halves go up.
         role: ``"input"``, ``"hidden"`` or ``"target"``.
         dt: The step in ms, for use outside a network. 1 by default.
     """
@@ -159,7 +160,7 @@ class SpikeTimes(Spikes):
 
     def _schedule(self) -> None:
         units, times = self._given
-        steps = np.rint(times / self.dt).astype(np.int64)
+        steps = whole_steps(times, self.dt)
         order = np.lexsort((steps, units))
         units, steps = units[order], steps[order]
         new = (np.diff(units, prepend=-1) != 0) | (np.diff(steps, prepend=-1) != 0)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..._core import Constant, Part, Shape, State, as_tensor, declared, overrides
 from ..._numerics.duals import Dual, plain, variable
+from ..._numerics.steps import nearest_step
 from ..._support.devices import float64_home
 from ..._support.errors import check_choice, check_count
 from .._parts import SynapseModel
@@ -280,11 +281,9 @@ class DynamicSynapse(SynapseModel):
         """
         check_count(f"{self._label}: spike", spike)
         c, dt = self._rates(), self._dt or 1.0
-        steps = (
-            (as_tensor(f"{self._label}: interval", interval).to(c.d.device).double() / dt)
-            .round()
-            .long()
-        )
+        steps = nearest_step(
+            as_tensor(f"{self._label}: interval", interval).to(c.d.device).double() / dt
+        ).long()
         if not steps.numel() or steps.min() < 1:
             raise ValueError(f"{self._label}: interval must be at least dt={dt:g}, not {interval}.")
         x = {name: c.f_0**q for name, q in self._equations.powers.items()}

@@ -25,6 +25,7 @@ from ..._core import (
     detach_state,
     steppable,
 )
+from ..._numerics.steps import whole_steps
 from .._parts import SynapticPart
 from .equations import Equations
 
@@ -215,7 +216,7 @@ class ProjectionWiring(Wiring):
         return length - int(self.tensor("_tick")) % length
 
     def _period(self) -> int:
-        return max(round(float(self.part.growth.period.detach()) / self.part.dt), 1)
+        return max(whole_steps(float(self.part.growth.period.detach()), self.part.dt), 1)
 
     def take_turn(self, method: str, step_values: StepValues) -> bool:
         projection, tick = self.part, self.tensor("_tick")
