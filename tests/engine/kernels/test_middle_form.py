@@ -40,18 +40,18 @@ def test_an_index_is_a_sum_of_products():
 
 
 def test_a_kernel_prints():
-    kernel = kernel_of(Formula(3, lambda s, x: x * s.c - s.max(x)))
+    kernel = kernel_of(Formula(3, lambda s, x: x * s.c - s.sum(x)))
     assert show(kernel) == textwrap.dedent(
         """\
         kernel step:
             t3 = c_[0]
             for b in parallel(batch):
-                for u in parallel(units), max t1:
+                for u in parallel(units), sum t1:
                     t0 = ext_[b * units + u]
                     t1 takes t0
                 for u in parallel(units):
                     t2 = ext_[b * units + u]
-                    t4 = t2 * t3
+                    t4 = product(t2, t3)
                     t5 = t4 - t1
                     y_[b * units + u] = t5"""
     )
