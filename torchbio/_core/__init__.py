@@ -39,7 +39,7 @@ from .modes import (
 )
 from .moments import Standing
 from .part import Part
-from .reading import Reads, is_users
+from .reading import Reads, is_text, is_users
 from .rows import RowEnds, reset_state
 from .sampling import HaltAtSpike, MakeRoom, Sample
 from .script import (
