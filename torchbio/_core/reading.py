@@ -43,6 +43,11 @@ def is_users(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] not in _LIBRARIES
 
 
+def is_text(module_name: str) -> bool:
+    """Tell whether a Python module is one that carries out a user's equation text."""
+    return module_name.split(".")[:2] == [__name__.partition(".")[0], "equations"]
+
+
 def _is_users_class(kind: type) -> bool:
     """A class that was made by a call, and not by a statement, takes its maker's module for its own."""
     made = (

@@ -8,6 +8,7 @@ value, shows how fast the variable forgets an error.
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -18,7 +19,7 @@ from torch import Tensor
 from .._support.errors import callers_level
 from .modes import is_hooked, is_traced
 from .part import Part
-from .reading import Reads
+from .reading import Reads, is_text
 from .script import MethodCall, Script, StepValues
 from .step import Tick
 
@@ -49,6 +50,25 @@ def _in_float64(component: Any) -> Iterator[None]:
             home[name] = tensor
         for members_now, members_before in plain:
             members_now.update(members_before)
+
+
+def _may_be_slow(component: Any) -> bool:
+    """Judge by the constants alone, which is much quicker than a try. Text may hold numbers of its own."""
+    if any(is_text(type(part).__module__) for part in component._parts()):
+        return True
+    members = component._members()
+    constants = [p._tensor(v.name) for p, v in members if v.kind == "constant" and v.name[0] != "_"]
+    sizes = [1.0]
+    for x in constants:
+        if x.numel() == 1:
+            sizes.append(abs(x.item()))
+        elif (some := x.detach()[x != 0].abs()).numel():
+            sizes += [some.min().item(), some.max().item()]
+    sizes = [size for size in sizes if 0 < size < math.inf]
+    least, most = min(sizes), max(sizes)
+    # A rate is a constant, the inverse of one, or the quotient of two.
+    alone, together = min(least, 1 / most), least / most
+    return bool(component.dt * alone < _FAST_ENOUGH or component.dt * together < 3 * _TOO_SLOW)
 
 
 def _tried(call: MethodCall) -> dict[tuple[Part, str], Tensor]:
@@ -121,6 +141,8 @@ class StallWatch:
         reads = Reads(component.modules())
         if reads.logs or any(map(is_hooked, component.modules())):
             return []  # They would take the try for a step.
+        if self.passes < _LONGEST_WAIT and not reads.found and not _may_be_slow(component):
+            return []
         restore, devices = reads.keep(), [model.device] if reads.found and model.is_cuda else []
         try:
             with (

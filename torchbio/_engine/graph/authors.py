@@ -11,14 +11,12 @@ import sys
 from enum import IntEnum
 from types import FrameType
 
-from ..._core import is_users
+from ..._core import is_text, is_users
 
 _PACKAGE = __name__.partition(".")[0] + "."
 # These pass on what their caller asks for.
 _GO_BETWEENS = tuple(_PACKAGE + name for name in ("_core", "_engine.graph", "_numerics.duals"))
-_ADJOINTS, _TEXT, _INTEGRATION = (
-    _PACKAGE + name for name in ("_engine.graph.adjoints", "equations", "_numerics.integration")
-)
+_ADJOINTS, _INTEGRATION = _PACKAGE + "_engine.graph.adjoints", _PACKAGE + "_numerics.integration"
 
 
 class Author(IntEnum):
@@ -43,7 +41,7 @@ def author() -> Author:
                 return Author.DERIVATIVE
         elif is_users(name):
             found = Author.USER
-        elif name.startswith(_TEXT):
+        elif is_text(name):
             found = Author.TEXT
         elif name == _ADJOINTS or (name.startswith(_PACKAGE) and not name.startswith(_GO_BETWEENS)):
             break
