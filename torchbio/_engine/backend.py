@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import Component, Script
 from .control import Control
-from .graph.memory import Workspace
 from .kernels.lowering import Lowering
 from .kernels.tree import Kernel
 
@@ -47,7 +47,7 @@ class Backend(ABC):
     """
 
     keeps_rows_apart = False
-    workspace: Workspace
+    workspace: Any  # Each has its own kind of `Workspace`.
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
