@@ -43,6 +43,7 @@ from .modes import (
 )
 from .moments import Standing
 from .part import Part
+from .reading import Reads, is_text, is_users
 from .rows import RowEnds, reset_state
 from .sampling import HaltAtSpike, MakeRoom, Sample
 from .script import (
@@ -61,6 +62,7 @@ from .script import (
 )
 from .shaping import shape_from_saved, take_shape
 from .snapshot import borrowed, capture, hosts_for, in_mode, lending, restore
+from .stalls import StallWatch
 from .state import State, straight_through
 from .step import STEP, Restructure, Tick, Transmit, step_operations
 from .ties import tied_weights

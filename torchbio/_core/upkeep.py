@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from .augmenting import modes_for
 from .modes import is_exporting, is_traced, is_transformed, write_count
 from .part import Part
 
@@ -40,6 +41,7 @@ class Upkeep:
         inspected: All whose values are looked at before a run.
         nested: The parts that have shapes of their own.
         idle: The parameters of local rules, of which the user has not yet been warned.
+        modes: What keeps a user's ``+=`` from writing in place, without and with ``torch.compile``.
     """
 
     def __init__(self, component: Any) -> None:
@@ -75,6 +77,7 @@ class Upkeep:
             for p, v in members
             if v.kind == "constant" and v.name in p._parameters and p._path.startswith(_LEARNING)
         ]
+        self.modes = (None, None) if torch.compiler.is_dynamo_compiling() else modes_for(component)
         self.checked: list[tuple[int, int | None]] = []
 
     def refresh(self) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,6 +61,7 @@ class Backend(ABC):
     """
 
     keeps_rows_apart = False
+    workspace: Any  # Each has its own kind of `Workspace`.
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

@@ -14,7 +14,9 @@ from .._core import (
     Component,
     MethodCall,
     Part,
+    Reads,
     Script,
+    StallWatch,
     StepValues,
     declared,
     is_hooked,
@@ -44,7 +46,10 @@ _MODEL, _PLACE = itemgetter("_dt"), attrgetter("dtype", "device")
 def settings(module: nn.Module) -> Hashable:
     """The Python values that tracing may have written into generated code."""
     plain = (v for name, v in vars(module).items() if name not in _NOT_STRUCTURE)
-    values = (v if isinstance(v, int | float | str) or callable(v) else id(v) for v in plain)
+    values = (
+        v if isinstance(v, int | float | str) or (callable(v) and v.__hash__) else id(v)
+        for v in plain
+    )
     return (is_hooked(module), *values)
 
 
@@ -96,6 +101,7 @@ class Runner:
         self.structures: dict[Hashable, _Compiled] = {}
         self.addresses = Addresses()
         self.warned: set[str] = set()
+        self.stalls = StallWatch()
         self.seen: Any = None
         self.current: Any = None
         self.attached: Any = None  # What the network keeps for as long as the scripts last.
@@ -110,6 +116,7 @@ class Runner:
         ]
         self.clocks = [component._buffers for component in self.components]
         self.hooked = any(map(is_hooked, self.modules))
+        self.reads = Reads(self.modules)
         self.homes = [h for m in self.modules for h in (m._parameters, m._buffers) if h]
 
     def glance(self) -> Any:
@@ -125,10 +132,14 @@ class Runner:
 
     def unannounced(self) -> Any:
         """Return the part of the structure that can change without a new revision."""
-        return list(map(_TRAINING, self.modules)), [settings(module) for module in self.others]
+        return (
+            list(map(_TRAINING, self.modules)),
+            [settings(module) for module in self.others],
+            self.reads.watches and self.reads.values(),
+        )
 
     def settings(self) -> list[Hashable]:
-        return [settings(module) for module in self.modules]
+        return [*map(settings, self.modules), self.reads.values(), *self.reads.draws()]
 
     def compiled(self) -> _Compiled:
         if self.glance() != self.seen:
@@ -137,6 +148,7 @@ class Runner:
             key = (
                 tuple(map(_structure, self.modules)),
                 tuple(self.seen[1][0]),
+                self.seen[1][2],
                 tuple(self.seen[2]),
             )
             single = all(each.geometry.batch == 1 for each in self.steppables)
@@ -231,6 +243,9 @@ class Runner:
                         self.differentiated(script).run(self, passes, control, control.recompute)
                     else:
                         self.fuse(script).launch(passes, control)
+                    for alarm in self.current.lowering.alarms:
+                        alarm.find(self.backend(self.steppables[0].model.device).workspace)
+                        control.defer(alarm.check)
                     return "fused"
             except Unfusable as error:
                 obstacle, cause = str(error), error

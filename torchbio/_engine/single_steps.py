@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core import (
     Context,
+    Reads,
     RowCursor,
     Standing,
     StepValues,
@@ -44,8 +45,9 @@ class SingleSteps:
         self.trained = [(name, kernels.members[name]) for name in kernels.differentiable]
         self.steady = [member for member in kernels.members.values() if not member.is_carried]
         self.inspected, self.modules = self.own.inspected(), list(layer.modules())
-        if self.own.derives:
-            raise Unfusable("a constant that is computed anew for each call")
+        if self.own.derives or kernels.alarm is not None:
+            raise Unfusable("a constant that is computed, or a divisor that is checked, in each call")
+        self.reads = Reads(self.modules)
         self.standing = Standing([layer], self.modules)
         self.seen, self.start = self.look(like), self.standing.note()
 
@@ -56,6 +58,7 @@ class SingleSteps:
             [module.training for module in self.modules],
             [member.home[member.name].requires_grad for member in self.steady],
             [write_count(home[name]) for home, name in self.inspected],
+            self.reads.watches and self.reads.values(),
         )
 
     def __call__(self, x: Tensor) -> Tensor | None:

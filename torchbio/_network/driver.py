@@ -238,6 +238,7 @@ class Driver:
         finally:
             guard.stepping = False
         vars(net)["engine_used"] = used  # An assignment to a module costs as much as a small step.
+        self.runner.stalls.note(script, control.done)
 
     def end_run(self) -> None:
         """Let each recorder that streams to a folder write out what it holds, even if another fails."""

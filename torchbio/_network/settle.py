@@ -26,6 +26,7 @@ from .._core import (
     steppable,
 )
 from .._engine import Control
+from .._numerics.steps import whole_steps
 from .._support.errors import callers_level
 from ..layers import LeabraLayer
 from . import order
@@ -89,7 +90,7 @@ class Settle(nn.Module):
         scales = Block(order.scales(self.net, observe=True))
         before = [scales, *(piece for piece in pieces[:-1] if isinstance(piece, Block))]
         within: list[Block] = []
-        left = math.inf if self.horizon is None else round(self.horizon / self.net.dt)
+        left = math.inf if self.horizon is None else whole_steps(self.horizon, self.net.dt)
         while before and left:
             block = before.pop()
             if any(isinstance(operation, Tick) for operation in block.operations):

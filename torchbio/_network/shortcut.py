@@ -46,7 +46,7 @@ class Shortcut:
         runner, mounted = driver.runner, {}
         self.unchanged = Unchanged(runner.components, runner.modules, no_grad=answers)
         self.look, self.seen = runner.unannounced, runner.unannounced()
-        self.attributes, self.inputs = vars(driver.net), []
+        self.attributes, self.inputs, self.stalls = vars(driver.net), [], runner.stalls
         self.results = [(name, tensor.detach().numpy()) for name, tensor in results.items()]
         for name, (key, value) in given.items():
             rows = mounted[driver.cursor("input", name)] = driver.model.new_empty(1, *value.shape)
@@ -61,6 +61,8 @@ class Shortcut:
         """Run on these inputs, unless they or the network need the long way."""
         given = inputs if type(inputs) is dict else _by_key(inputs)
         if len(given) != len(self.inputs) or not self.unchanged.holds() or self.look() != self.seen:
+            return None
+        if self.stalls.passes >= self.stalls.next_look:
             return None
         for key, shape, row, few, low, high in self.inputs:
             x = given.get(key)
@@ -78,6 +80,7 @@ class Shortcut:
             if not low < (float(row.sum()) if few is None else sum(few)) < high:
                 return None
         self.attributes["engine_used"] = "fused"
+        self.stalls.passes += 1
         self.repeat()
         return {name: torch.from_numpy(values.copy()) for name, values in self.results}
 
@@ -121,6 +124,7 @@ class Shortcuts:
         layers = driver.net.layers
         if (
             script.compiled is None  # It ran with gradients.
+            or driver.runner.current.lowering.alarms
             or not driver.model.is_cpu
             or len(given) != len(names)
             or any(LayerSteps(x).needs_attention for x in layers.values())

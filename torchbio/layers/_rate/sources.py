@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core import Constant, Shape, State, Variable, as_tensor, guarded
+from ..._numerics.steps import whole_steps
 from .cells import Rates
 
 _TABLES = ("_starts", "_stride", "_cycle")
@@ -144,9 +145,9 @@ class TimedArray(Rates):
         stride = (self._interval or dt) / dt
         even = self._times is None and math.isclose(stride, round(stride), rel_tol=1e-9)
         count = 1 if even else len(self._tensor("values"))
-        steps = np.arange(count) * stride if self._times is None else self._times / dt
-        cycle = max(round((self._period or 0.0) / dt), 1)
-        return np.rint(steps).astype(np.int64), max(round(stride), 1), cycle, even
+        times = np.arange(count) * (self._interval or dt) if self._times is None else self._times
+        cycle = max(whole_steps(self._period or 0.0, dt), 1)
+        return whole_steps(times, dt), max(round(stride), 1), cycle, even
 
     def _schedule(self) -> None:
         *tables, even = self._in_steps(self.dt)

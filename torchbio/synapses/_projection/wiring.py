@@ -26,6 +26,7 @@ from ..._core import (
     steppable,
 )
 from ..._numerics.random import derive_seed
+from ..._numerics.steps import whole_steps
 from .._parts import SynapticPart
 from .equations import Equations
 from .first_weights import restart_weights
@@ -237,7 +238,7 @@ class ProjectionWiring(Wiring):
         return length - int(self.tensor("_tick")) % length
 
     def _period(self) -> int:
-        return max(round(float(self.part.growth.period.detach()) / self.part.dt), 1)
+        return max(whole_steps(float(self.part.growth.period.detach()), self.part.dt), 1)
 
     def take_turn(self, method: str, step_values: StepValues) -> bool:
         projection, tick = self.part, self.tensor("_tick")
