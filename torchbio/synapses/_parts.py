@@ -276,7 +276,7 @@ class SynapseModel(SynapticPart):
     other_targets: tuple[str, ...] = ()
 
     def projection_defaults(self) -> dict[str, Any]:
-        """Overrides the receiving layer's: any of ``weight``, ``scaling`` and ``mirror``."""
+        """Overrides the receiving layer's: any of ``weight``, ``scaling``, ``target`` and ``mirror``."""
         return {}
 
     @property

@@ -135,12 +135,12 @@ class Projection(Lesionable):
             raise ValueError(
                 f"{name}: {declared(post.layer).label} takes no input from projections."
             )
-        target = target or defaults.get("target", targets[0])
-        check_choice(f"{name}: target", target, targets)
         rule = optional_part(f"{name}: rule", rule, RuleContract, lambda: None)
         synapse = defaults.get("synapse") if synapse is None else synapse
         synapse = optional_part(f"{name}: synapse", synapse, SynapseModel, lambda: None)
         defaults = defaults if synapse is None else {**defaults, **synapse.projection_defaults()}
+        target = target or (defaults["target"] if defaults.get("target") in targets else targets[0])
+        check_choice(f"{name}: target", target, targets)
         growth = optional_part(f"{name}: growth", growth, GrowthRule, lambda: None)
         if growth is not None and "growth" in defaults:
             raise ValueError(
