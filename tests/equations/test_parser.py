@@ -256,7 +256,7 @@ def test_mistakes_are_named(text, message):
     [
         (dict(parameters="a = 1; a = 2"), "twice"),
         (dict(parameters="a = 1; b = 2 * a"), "anything but a constant"),
-        (dict(parameters="a = Uniform(0, 1)"), "anything but a constant"),
+        (dict(parameters="a = 2 * Uniform(0, 1)"), "anything but a constant"),
         (dict(parameters="a = 1.5 : int"), "is an int"),
         (dict(parameters="a"), "declared as in"),
         (dict(parameters={"a = 1; b": 2}), "cannot name a parameter"),

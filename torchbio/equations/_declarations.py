@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import Any
 
 from .._numerics.integration import METHODS
 from .._support.errors import suggest
 from ._algebra import differentials
 from ._meaning import TYPES
 from ._parser import Flag, Statement
-from ._source import Span
+from ._source import MAX_NAME, EquationError, Span
+from ._tokens import KEYWORDS
 from ._tree import Node
 
 LOCAL, POST, GLOBAL = "local", "postsynaptic", "global"
@@ -31,6 +34,7 @@ class Declaration:
 
     Attributes:
         first: A parameter's value or a variable's first: a number, or the name of a parameter.
+        drawn: The distribution from which that value comes instead, if any.
         limits: A parameter's ``min`` and ``max``.
         pinned: It has no flag, but a coarser variable reads it, so it must be one number.
         flags: The ``locality``, ``type`` and ``init`` that the text gives.
@@ -45,6 +49,19 @@ class Declaration:
     limits: dict[str, float] = field(default_factory=dict)
     pinned: bool = False
     flags: dict[str, Flag] = field(default_factory=dict)
+    drawn: Any = None
+
+
+def check_name(owner: str, name: object) -> None:
+    """For a name that is given outside the text."""
+    valid = isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)
+    if not valid or len(str(name)) > MAX_NAME:
+        raise EquationError(
+            f"{owner}: {name!r} cannot name a parameter. Use a letter, then letters, digits "
+            "and underscores."
+        )
+    if name in _TAKEN or name in KEYWORDS:
+        raise EquationError(f"{owner}: {name!r} is predefined, and cannot be given a value.")
 
 
 def _says(flag: Flag) -> object:
@@ -62,8 +79,8 @@ def read_flags(statement: Statement, kind: str, roles: Collection[str]) -> dict[
     role_of = {
         **dict.fromkeys(localities, "locality"),
         **dict.fromkeys(TYPES, "type"),
-        **dict.fromkeys((*METHODS, "event-driven"), "method"),
-        **{name: name for name in (*_VALUED, "unless_post")},
+        **dict.fromkeys((*METHODS, "semiimplicit", "event-driven"), "method"),
+        **{name: name for name in (*_VALUED, "unless_post", "held")},
     }
     allowed = [name for name, role in role_of.items() if role in roles]
     found: dict[str, Flag] = {}

@@ -8,12 +8,19 @@ from typing import Any
 import torch
 
 from .._core import State, frame_of
+from .._support.devices import float64_home
+from ._parser import COMPARISONS
 from ._tree import Node, Read, own
 from ._vocabulary import OPERATIONS
 
 # A tree in the order of evaluation: (operation, its value, the places of its arguments). Being flat
 # and made of constants, it needs no recursion, and torch.compile unrolls it.
 Formula = tuple[tuple[str, Any, tuple[int, ...]], ...]
+
+# Ends a formula that reads the time. Such a formula is computed in float64, because float32 counts
+# in quarters of a ms after an hour.
+_NARROW = ("narrow", None, ())
+_STEP_GRID = 300_000.0  # Parts of a ms: this holds five decimal places, and thirds.
 
 # Each try succeeds more than 95 times in 100, so fewer than one draw in a million is left over.
 _GAMMA_TRIES = 5
@@ -26,7 +33,24 @@ def flatten(tree: Node) -> Formula:
     for node in tree.walk():
         step = (node.op, node.value, tuple(places[arg] for arg in node.args))
         places[node] = steps.setdefault((step, type(node.value)), len(steps))
-    return tuple(step for step, _ in steps)
+    # A difference of two times is taken in whole steps, and so stays exact in any type.
+    late = any(node.op == "*" and _is_clock(node.args[0]) for node in places)
+    return (*(step for step, _ in steps), *([_NARROW] if late else []))
+
+
+def _is_clock(node: Node) -> bool:
+    return node.op == "read" and node.value[0] == "clock"
+
+
+def _in_float64(dt: Any) -> Any:
+    """The step with the digits that a narrower type has dropped, if it is a round number of ms."""
+    if dt.dtype == torch.float64 or (
+        isinstance(dt, torch.Tensor) and not dt.is_cpu and float64_home(dt.device) != dt.device
+    ):
+        return dt
+    wide = dt.to(torch.float64)
+    nearest = torch.round(wide * _STEP_GRID) / _STEP_GRID
+    return torch.where(nearest.to(dt.dtype) == dt, nearest, wide)
 
 
 def _is_number(x: Any) -> bool:
@@ -46,14 +70,17 @@ class Scope:
 
     Attributes:
         written: The variables that were set, with their values.
+        advanced: The new values that numerical methods have found.
         shared_noise: A draw is one number for all elements.
     """
 
     def __init__(self, s: State, load: Callable[[State, Read], Any], units: str = "unit") -> None:
         self.s, self.load, self.units = s, load, units
         self.dt = s.dt
+        self.stored = self.dt.dtype
         self.loaded: dict[Read, Any] = {}
         self.written: dict[str, Any] = {}
+        self.advanced: dict[str, Any] = {}
         self.draws: dict[Any, Any] = {}
         self.shared_noise = False
 
@@ -88,6 +115,11 @@ class Scope:
 
     def evaluate(self, formula: Formula, trying: Mapping[str, Any] | None = None) -> Any:
         """A tensor or a Python number. ``trying`` holds the values that a numerical method tries."""
+        if formula[-1] == _NARROW:
+            narrow, self.dt = self.dt, _in_float64(self.dt)
+            result = self.evaluate(formula[:-1], trying)
+            self.dt = narrow
+            return self.real(result) if result.dtype.is_floating_point else result
         values: list[Any] = []
         for op, value, places in formula:
             args = [values[place] for place in places]
@@ -107,6 +139,10 @@ class Scope:
         takes = OPERATIONS[op].takes
         if takes == "truth":
             return [self.truth(x) for x in args]
+        if op in COMPARISONS and self.dt.dtype != self.stored:
+            # A time that was stored has lost digits, so the clock must lose the same to meet it.
+            if any(not _is_number(x) and x.dtype == self.stored for x in args):
+                return [x if _is_number(x) else x.to(self.stored) for x in args]
         first = [self.truth(args[0])] if op == "ite" else []
         args = args[len(first) :]
         whole = takes != "real" and op not in ("/", "^") and all(_is_whole(x) for x in args)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._core import (
     Constant,
@@ -20,6 +21,7 @@ from .._core import (
     optional_part,
     straight_through,
 )
+from .._numerics.random import sample
 from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
 from ..layers._rate.cells import Rates
@@ -66,7 +68,7 @@ class TextLayer(FromText, Layer):
             self._add_parameter(model.names[name], values)
         for name, entry in model.names.items():
             if name not in parameters:
-                per = "layer" if entry.locality == GLOBAL else "unit"
+                per = "layer" if entry.locality == GLOBAL and not self._is_sent(name) else "unit"
                 first = self._start_of(entry, values)
                 self.add_state(self._stored[name], first, per=per, dtype=DTYPES[entry.type])
         heard = [t for t in known if t in model.targets or ("sum", "", "") in model.reads]
@@ -83,7 +85,17 @@ class TextLayer(FromText, Layer):
         self._local = plan(model, model.equations(LOCAL))
 
     def _is_constant(self, name: str) -> bool:
-        return self._text.names[name].is_parameter
+        return self._text.names[name].is_parameter and not self._is_sent(name)
+
+    def _is_sent(self, name: str) -> bool:
+        """A rate that is sent needs a value for each unit and row, even if it is shared or only set."""
+        return name == "r" and self._text.kind == "rate"
+
+    def _draw(self, name: str, distribution: Distribution) -> Tensor:
+        shape = () if self._is_shared(name) else self.shape
+        if 0 in shape:
+            raise ValueError(f"{self._label}: {name} cannot be drawn until the layer has a shape.")
+        return sample(distribution, shape, torch.default_generator)
 
     def projection_defaults(self, sender: Layer | None) -> dict[str, Any]:
         if self._deaf:
@@ -118,6 +130,8 @@ class TextLayer(FromText, Layer):
             terms = [self._input(s, target) for target in ((name,) if name else self._summed)]
             return sum(terms[1:], terms[0]) if terms else torch.zeros_like(s.dt)
         value = s[self._stored.get(name, name)]
+        if self._is_sent(name) and self._is_shared(name) and not pooling:
+            return s.max(value)
         return pool(s, pooling, value) if pooling else self._with_ext(s, what, value)
 
     def _advance(self, s: State, free: Tensor | None = None) -> Scope:
@@ -159,10 +173,6 @@ class TextRateLayer(TextLayer, Rates):
         if "r" not in self._stored:
             raise ValueError(f"{self._label} has nothing to send: its equations must define r.")
         return "r"
-
-    def _is_constant(self, name: str) -> bool:
-        # A rate that is sent needs a value for each unit and row, even if it is only ever set.
-        return name != "r" and super()._is_constant(name)
 
     def _set_state(self, name: str, value: Any) -> None:
         super()._set_state(name, value)
@@ -209,7 +219,7 @@ class TextSpikingLayer(TextLayer, Spikes):
         shape: Shape,
         values: Mapping[str, Any],
         *,
-        refractory: Constant | None = None,
+        refractory: Constant | Distribution | None = None,
         rate_window: float | None = None,
         surrogate: Surrogate | None = None,
         teaching_rate: Constant = 100.0,
@@ -227,7 +237,7 @@ class TextSpikingLayer(TextLayer, Spikes):
         self._reset = plan(model, model.updates["reset"])
         self._period = None if period is None else flatten(period)
         if period is None:
-            given = 0.0 if refractory is None else refractory
+            given: Any = 0.0 if refractory is None else refractory
             self.add_constant("refractory", given, minimum=0, maximum=1e6)
         else:
             self.add_state("refractory_left", dtype=torch.int32)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from .._support.errors import suggest
@@ -50,14 +50,22 @@ class Meaning:
     Args:
         kind: ``"rate"`` or ``"spiking"`` for a neuron, or ``"synapse"``.
         types: The type of each parameter and variable.
+        constants: Those of them that are a ``Constant``, which functions see too.
 
     Attributes:
         targets: The inputs that the text reads, in order, each with ``"sum"`` or ``"g"``.
     """
 
-    def __init__(self, kind: str, types: Mapping[str, str], functions: list[Statement]) -> None:
-        self.kind, self.types = kind, types
+    def __init__(
+        self,
+        kind: str,
+        types: Mapping[str, str],
+        functions: list[Statement],
+        constants: Collection[str] = (),
+    ) -> None:
+        self.kind, self.types, self.constants = kind, types, constants
         self.targets: dict[str, str] = {}
+        self.fixed: dict[str, Node] = {}  # The constants' values, while they are wanted as numbers.
         self.places: dict[str, Span] = {}  # Where each target is first named.
         self.lowered = {name.lower() for name in types}
         self.functions: dict[str, Function] = {}
@@ -138,6 +146,8 @@ class Meaning:
 
     def name(self, node: Node, bound: Mapping[str, Node] | None) -> Node:
         name, span = node.value, node.span
+        if name in self.constants:
+            return self.fixed.get(name) or read(own(name), span)
         if name in CONSTANTS and (bound is not None or name not in self.types):
             return number(CONSTANTS[name], span)
         step = read(("dt", "", ""), span)
@@ -215,7 +225,8 @@ class Meaning:
             return self.pooled(node, args[0])
         if name not in FUNCTIONS and name not in SYNONYMS:
             if name in _UNSUPPORTED:
-                raise span.error(f"{name} is not supported. Use {', '.join(DISTRIBUTIONS)}.")
+                choices = ", ".join(DISTRIBUTIONS)
+                raise span.error(f"{name} is not supported as noise in each step. Use {choices}.")
             hint = suggest(name, [*self.functions, *_BUILT_IN])
             hint = "Write '*' for a product." if name in self.types else hint
             raise span.error(f"unknown function {name!r}. {hint}")

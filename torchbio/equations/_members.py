@@ -7,11 +7,13 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from .._core import Part, Variable, as_tensor
 from .._support.errors import suggest
 from ._declarations import GLOBAL, Declaration
 from ._model import Model
+from ._shared import Constant
 
 DTYPES = {"float": None, "int": torch.int32, "bool": torch.bool}
 # The step of the last spike before there is any, as in ANNarchy.
@@ -31,10 +33,12 @@ class FromText(Part):
     Attributes:
         _stored: The attribute that holds each name of the text. It is the name itself, with
             underscores added where a module needs that for something else.
+        _followed: The attributes that follow a ``Constant``.
     """
 
     _text: Model
     _stored: dict[str, str]
+    _followed: tuple[tuple[str, Constant], ...] = ()
 
     def _name_members(self, model: Model, taken: Collection[str]) -> None:
         self._text, self._stored = model, {}
@@ -55,7 +59,31 @@ class FromText(Part):
         name = self._stored[entry.name]
         limits: dict[str, Any] = entry.limits
         self._declare(Variable(name, "constant", None, False, DTYPES[entry.type], **limits))
-        self._set_constant(name, values.get(entry.name, entry.first))
+        value = values.get(entry.name, entry.first)
+        self._set_constant(name, value)
+        if isinstance(value, Constant):
+            self._followed += ((name, value),)
+            value._followers.add(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        for _, constant in self._followed:
+            constant._followers.add(self)
+
+    def _following(self, constant: Constant) -> list[str]:
+        return [name for name, followed in self._followed if followed is constant]
+
+    def _check_constant(self, name: str, value: float) -> None:
+        self._check_value(name, value)
+        self._variables[name].check(self._label, as_tensor(name, value))
+
+    def _draw(self, name: str, distribution: Distribution) -> torch.Tensor:
+        """A value for each unit or synapse, or one for all where they share it."""
+        raise NotImplementedError
+
+    def _is_shared(self, name: str) -> bool:
+        entry = self._entries.get(name)
+        return entry is not None and (entry.locality == GLOBAL or entry.pinned)
 
     def _init_of(self, entry: Declaration) -> float | str:
         """The first value that the text gives: a number, or the attribute that holds it."""
@@ -79,7 +107,7 @@ class FromText(Part):
         what = f"{self._label}: {entry.name}"
         tensor = as_tensor(what, value)
         if name != self._stored[entry.name] or entry.is_parameter:
-            if (entry.locality == GLOBAL or entry.pinned) and math.prod(tensor.shape) != 1:
+            if self._is_shared(name) and math.prod(tensor.shape) != 1:
                 why = "is read by a variable that is shared" if entry.pinned else "is shared"
                 raise ValueError(
                     f"{what} {why}, so it takes one number, not a tensor of shape "
@@ -90,10 +118,12 @@ class FromText(Part):
                 raise ValueError(f"{what} is flagged {entry.type}, and takes only such values.")
 
     def _set_constant(self, name: str, value: Any) -> None:
+        value = self._draw(name, value) if isinstance(value, Distribution) else value
         self._check_value(name, value)
         super()._set_constant(name, value)
 
     def _set_state(self, name: str, value: Any) -> None:
+        value = self._draw(name, value) if isinstance(value, Distribution) else value
         self._check_value(name, value)
         super()._set_state(name, value)
 

@@ -18,19 +18,22 @@ from ._declarations import (
     derivative_in,
     read_flags,
 )
+from ._distributions import BY_NAME
 from ._meaning import Meaning, combine, is_conductance
 from ._parser import LARGEST_WHOLE, Flag, Statement, parse_expression, parse_statements
 from ._source import Span
-from ._tree import Node, Read, own, read
+from ._terms import Spelling
+from ._tree import Node, Read, number, own, read
 
 SENT = "g_target"
 _EVENTS = ("reset", "pre_spike", "post_spike")
+_SHARED = ("add_function", "constants")
 _EXPRESSIONS = ("spike", "refractory", "psp")
 _GROWTH = {"creating": ("proba", "w", "d"), "pruning": ("proba",)}  # With their flags.
 _DECLARING = ("locality", "type", "init", "min", "max")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Update:
     """One statement, understood.
 
@@ -39,6 +42,8 @@ class Update:
             is added.
         bounded: The variable within its ``min`` and ``max``, if it has either.
         statement: As it was parsed, with any derivative marked.
+        formula: What is evaluated in place of ``value``, with named terms written out.
+        system: For a method with stages, all the derivatives that it advances together.
     """
 
     name: str
@@ -48,6 +53,8 @@ class Update:
     unless_post: bool
     statement: Statement
     span: Span
+    formula: Node | None = None
+    system: dict[str, Node] | None = None
 
     @property
     def trees(self) -> list[Node]:
@@ -68,19 +75,22 @@ class Model:
         expressions: Those of the sections that are one expression, and are not blank.
         targets: For each input, whether it is read as ``"sum"`` or ``"g"``.
         inputs: The ``g_`` variables that have no equation, and hold one step's input.
+        constants: The parameters that stand for a ``Constant``.
+        doubts: What the user should be warned of.
     """
 
     def __init__(self, kind: str, texts: Mapping[str, str]) -> None:
         self.texts = dict(texts)
         parsed = {
             section: parse_statements(section, texts.get(section, ""))
-            for section in ("parameters", "functions", "equations", *_EVENTS)
+            for section in ("parameters", "functions", "equations", *_EVENTS, *_SHARED)
         }
         found = {s: parse_expression(s, texts.get(s, "")) for s in _EXPRESSIONS}
         self.written = {section: tree for section, tree in found.items() if tree is not None}
         for section in _GROWTH:
             self.written |= self._read_growth(section, texts.get(section, ""))
-        self.functions = parsed["functions"]
+        self.functions = parsed["add_function"] + parsed["functions"]
+        self.doubts: list[str] = []
         self.kind = "spiking" if "spike" in self.written else kind
         self.names: dict[str, Declaration] = {}
         valued = [self._declare_parameter(statement) for statement in parsed["parameters"]]
@@ -89,9 +99,12 @@ class Model:
             declare(self.names, "w", Span("equations", "w", 0, 1), {}, parameter=False)
             self.names["w"].is_parameter = False
         events = {section: self._declare_in_event(section, parsed) for section in _EVENTS}
+        shared = [s for s in parsed["constants"] if s.left.value not in self.names]
+        self.constants = [statement.left.value for statement in shared]
+        valued = [*map(self._declare_parameter, shared), *valued]
 
         types = {name: entry.type for name, entry in self.names.items()}
-        self._meaning = Meaning(self.kind, types, self.functions)
+        self._meaning = Meaning(self.kind, types, self.functions, self.constants)
         for entry, value, flags in valued:
             self._give_value(entry, value, flags)
         self.updates = {
@@ -107,6 +120,7 @@ class Model:
         del self._meaning
         self._check_localities()
         self._check_growth()
+        self._write_terms_out(types)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.kind, self.texts)
@@ -121,7 +135,9 @@ class Model:
 
     def given(self) -> list[str]:
         """The sections that are not blank, as arguments."""
-        return [f"{section}={text!r}" for section, text in self.texts.items() if text.strip()]
+        return [
+            f"{s}={text!r}" for s, text in self.texts.items() if text.strip() and s not in _SHARED
+        ]
 
     def trees(self) -> list[Node]:
         updates = [update for section in self.updates.values() for update in section]
@@ -138,6 +154,17 @@ class Model:
             for update in self.updates["equations"]
             if self.names[update.name].locality == locality and update.method != "event-driven"
         ]
+
+    def _write_terms_out(self, types: Mapping[str, str]) -> None:
+        equations = self.updates["equations"]
+        kept = {u.name for u in equations if any(f.name == "held" for f in u.statement.flags)}
+        kept |= {"w"} if self.kind == "synapse" else set()  # It stands still in eval().
+        disturbed = {update.name for section in _EVENTS for update in self.updates[section]}
+        disturbed |= {"r"} if self.kind == "rate" else {"g_" + target for target in self.targets}
+        stages = [self.equations(locality) for locality in (GLOBAL, POST, LOCAL)]
+        spelling = Spelling(stages, types, kept, disturbed)
+        self.updates["equations"] = [spelling.of(update) for update in equations]
+        self.doubts += spelling.doubts
 
     @staticmethod
     def _read_growth(section: str, text: str) -> dict[str, Node]:
@@ -195,7 +222,7 @@ class Model:
             top = derivative_in(statement, plain)
             head = top or assigned_name(statement)
             name = head.value[1:] if top else head.value
-            flags = read_flags(statement, self.kind, (*_DECLARING, *(["method"] if top else [])))
+            flags = read_flags(statement, self.kind, (*_DECLARING, *["method" if top else "held"]))
             if name in self.names and self.names[name].is_parameter:
                 if (self.kind, name) != ("synapse", "w"):
                     raise head.span.error(
@@ -230,19 +257,44 @@ class Model:
                 if is_new and name not in used and "init" not in flags:
                     others = [other for other in self.names if other != name]
                     hint = suggest(name, [*others, *([SENT] if counts and more else [])])
-                    raise head.span.error(
+                    error = head.span.error(
                         f"unknown name {name!r}. {hint} To make it a variable, add ': init=0.0'."
                     )
+                    # ANNarchy makes a variable of it, which is right unless it looks like a slip.
+                    if counts or hint.startswith("Did you mean") or section == "reset":
+                        raise error
+                    self.doubts.append(f"nothing reads the new variable {name}.\n{error}")
                 self.names[name].is_parameter = False
             heads.append((name, head.span, statement, flags, False))
         return heads
 
-    def _constant(self, entry: Declaration, written: Node, instead: str) -> float:
+    def _number(self, written: Node, instead: str) -> float:
+        """A constant expression, in which a ``Constant`` has its present value."""
+        present = {
+            name: number(float(self.names[name].first), written.span) for name in self.constants
+        }
+        self._meaning.fixed = present
         tree = self._meaning.of(written)
+        self._meaning.fixed = {}
         if tree.op != "number":
             at = next(iter(tree.leaves()), written)
             raise at.span.error(f"anything but a constant is not supported here. {instead}")
-        value: float = tree.value
+        return float(tree.value)
+
+    def _take_first(self, entry: Declaration, written: Node, instead: str) -> None:
+        if written.op != "call" or written.value not in BY_NAME:
+            entry.first = self._constant(entry, written, instead)
+            return
+        arguments = [self._number(argument, "") for argument in written.args]
+        try:
+            entry.drawn = BY_NAME[written.value](*arguments)
+        except TypeError:
+            raise written.span.error(f"{written.value} does not take these arguments.") from None
+        except ValueError as error:
+            raise written.span.error(str(error)) from None
+
+    def _constant(self, entry: Declaration, written: Node, instead: str) -> float:
+        value = self._number(written, instead)
         if entry.type == "int" and (value != int(value) or abs(value) > LARGEST_WHOLE):
             raise written.span.error(f"{entry.name} is an int, which {value:g} is not.")
         if entry.type == "bool" and value not in (0, 1):
@@ -251,12 +303,12 @@ class Model:
 
     def _give_value(self, entry: Declaration, value: Node, flags: dict[str, Flag]) -> None:
         instead = "Set the parameter to a tensor, or compute it in equations."
-        entry.first = self._constant(entry, value, instead)
+        self._take_first(entry, value, instead)
         for flag, key, sign in (("min", "minimum", 1), ("max", "maximum", -1)):
             limit = flags[flag].value if flag in flags else None
             if limit is not None:
                 entry.limits[key] = self._constant(entry, limit, "")
-                if sign * entry.first < sign * entry.limits[key]:
+                if entry.drawn is None and sign * float(entry.first) < sign * entry.limits[key]:
                     raise value.span.error(f"{entry.name} is beyond its own {flag}.")
 
     def _give_first(self, entry: Declaration) -> None:
@@ -265,8 +317,8 @@ class Model:
             return
         source = self.names.get(value.value) if value.op == "name" else None
         if source is None or not source.is_parameter:
-            instead = "init takes a constant or a parameter's name; set other values as a tensor."
-            entry.first = self._constant(entry, value, instead)
+            instead = "init takes a distribution, a constant or a parameter's name."
+            self._take_first(entry, value, instead)
         elif source.locality == POST:
             raise value.span.error("init from a postsynaptic parameter is not supported.")
         else:
@@ -284,6 +336,7 @@ class Model:
             shown = Statement(left, statement.sign, right, statement.flags)
             value = solve_for_derivative(of(left), of(right), name)
             method = flags["method"].name if "method" in flags else "explicit"
+            method = method.removeprefix("semi")  # On linear equations, the two are one method.
             if self.names[name].type != "float":
                 raise span.error(f"{name} has a derivative, so it must be a float.")
             if method == "event-driven" and self.kind != "synapse":

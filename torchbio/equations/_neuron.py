@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
+
+from torch.distributions import Distribution
 
 from .._core import Constant, Shape
 from ..layers import Layer
-from ._arguments import Parameters, Text, as_texts, refuse_arguments
-from ._declarations import LOCAL
+from ._arguments import Parameters, Text, read_model, refuse_arguments
+from ._declarations import GLOBAL, LOCAL
 from ._layers import TextRateLayer, TextSpikingLayer
 from ._members import check_names
-from ._model import Model
 from ._source import EquationError
 from ._steps import plan
 
@@ -29,11 +31,12 @@ class Neuron:
         equations: Assignments and first-order differential equations, with their flags. Time is in ms.
         spike: The condition for a spike, tested after the equations.
         reset: Assignments that follow a spike.
-        refractory: The time after a spike in which all but the ``g_`` variables stand still: ms, or
-            the name of a parameter or variable.
+        refractory: The time after a spike in which all but the ``g_`` variables stand still: ms, a
+            distribution, or the name of a parameter or variable.
         functions: Lines such as ``f(x, y) = x * y``.
         name: For display.
         description: Likewise.
+        extra_values: The values of parameters that are written as in ``tau = 'key'``.
 
     Raises:
         EquationError: For a mistake in the text, or something that is not supported.
@@ -46,15 +49,18 @@ class Neuron:
         *,
         spike: Text = None,
         reset: Text = None,
-        refractory: Constant | str | None = None,
+        refractory: Constant | Distribution | str | None = None,
         functions: Text = None,
         name: str = "",
         description: str = "",
+        extra_values: Mapping[str, Any] | None = None,
         **others: Any,
     ) -> None:
         refuse_arguments(Neuron, others, ("axon_spike", "axon_reset"))
-        texts, self._values = as_texts(
+        self._model, self._values = read_model(
             "Neuron",
+            "rate",
+            extra_values,
             parameters=parameters,
             equations=equations,
             spike=spike,
@@ -62,14 +68,14 @@ class Neuron:
             refractory=refractory if isinstance(refractory, str) else None,
             functions=functions,
         )
-        self._model = Model("rate", texts)
         self._refractory = None if isinstance(refractory, str) else refractory
         self.name, self.description = name or "Neuron", description
         self._check(refractory is not None)
 
     def _check(self, refractory: bool) -> None:
         model = self._model
-        plan(model, model.updates["equations"])
+        for locality in (GLOBAL, LOCAL):
+            plan(model, model.equations(locality))
         if model.kind == "spiking":
             condition = model.expressions["spike"]
             name = condition.value[1] if condition.op == "read" else None
@@ -81,16 +87,16 @@ class Neuron:
         rate = model.names.get("r")
         if rate is None and not model.updates["equations"]:
             raise EquationError(f"{self.name}: give it equations, a parameter r or a spike.")
-        if rate is not None and (rate.locality, rate.type) != (LOCAL, "float"):
-            raise rate.span.error("flags of type or locality are not supported on the rate r.")
+        if rate is not None and rate.type != "float":
+            raise rate.span.error("flags of type are not supported on the rate r.")
 
     def __call__(self, shape: Shape, /, **values: Any) -> Layer:
         """Make a layer.
 
         Args:
             shape: The units' arrangement.
-            **values: Parameters, and the first values of variables, each as a number, one per unit or
-                an ``nn.Parameter``. Also these options, unless the text has the name:
+            **values: Parameters, and the first values of variables, each as a number, one per unit, a
+                distribution or an ``nn.Parameter``. Also these options, unless the text has the name:
 
                 - ``role`` and ``dt``, as for any layer.
                 - ``ext``: the target or parameter to which input from outside is added. By default the

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from itertools import groupby
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from .._numerics.integration import Derivatives, integrate
 from ._formulas import Formula, Scope, flatten
 from ._model import SENT, Model, Update
 from ._source import MAX_IMPLICIT
+from ._terms import ELAPSED, blocks
 from ._tree import own
 
 _ONE_BY_ONE = ("exponential", "event-driven")
@@ -21,7 +21,8 @@ class Step:
     """An assignment, or a system of differential equations.
 
     Attributes:
-        systems: Each method, with the derivatives that it advances jointly.
+        systems: Each method, with the derivatives that it advances jointly. They may include
+            those of another step, which then takes its results from this one.
     """
 
     def __init__(self, model: Model, updates: list[Update]) -> None:
@@ -29,12 +30,17 @@ class Step:
         self.types = {n: "float" if n == SENT else model.names[n].type for n in self.names}
         self.bounds = {u.name: flatten(u.bounded) for u in updates if u.bounded is not None}
         self.unless_post = updates[0].unless_post
-        self.assignment = None if updates[0].method else flatten(updates[0].value)
+        self.assignment = (
+            None if updates[0].method else flatten(updates[0].formula or updates[0].value)
+        )
         systems: dict[tuple[str, str], dict[str, Formula]] = {}
         for update in (update for update in updates if update.method):
             method = str(update.method)
             key = ("exponential", update.name) if method in _ONE_BY_ONE else (method, "")
-            systems.setdefault(key, {})[update.name] = flatten(update.value)
+            if update.system is None:
+                systems.setdefault(key, {})[update.name] = flatten(update.formula or update.value)
+            elif key not in systems:
+                systems[key] = {name: flatten(tree) for name, tree in update.system.items()}
             if method == "implicit" and len(systems[key]) > MAX_IMPLICIT:
                 raise update.span.error(
                     f"the implicit method solves at most {MAX_IMPLICIT} equations jointly."
@@ -44,10 +50,11 @@ class Step:
     def values(self, scope: Scope, dt: Any) -> dict[str, Any]:
         if self.assignment is not None:
             return {self.names[0]: scope.evaluate(self.assignment)}
-        new: dict[str, Any] = {}
+        new = scope.advanced
         for method, system in self.systems:
-            state = {name: scope.read(own(name)) for name in system}
-            new.update(integrate(_derivatives(scope, system), state, dt, method))
+            if not any(name in new for name in system if name != ELAPSED):
+                state = {n: 0.0 if n == ELAPSED else scope.read(own(n)) for n in system}
+                new.update(integrate(_derivatives(scope, system), state, dt, method))
         return new
 
 
@@ -56,11 +63,7 @@ def _derivatives(scope: Scope, system: Mapping[str, Formula]) -> Derivatives:
 
 
 def plan(model: Model, updates: Iterable[Update]) -> list[Step]:
-    steps: list[Step] = []
-    for moves, run_of in groupby(updates, lambda update: update.method is not None):
-        group = list(run_of)
-        steps += [Step(model, group)] if moves else [Step(model, [update]) for update in group]
-    return steps
+    return [Step(model, block) for block in blocks(list(updates))]
 
 
 def run(

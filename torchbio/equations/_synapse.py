@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 from .._support.errors import check_choice
 from ..synapses import SynapseModel
-from ._arguments import Parameters, Text, as_texts, refuse_arguments
+from ._arguments import Creating, Parameters, Pruning, Text, read_model, refuse_arguments
 from ._members import check_names
-from ._model import Model
 from ._source import EquationError
 from ._synapse_part import TextSynapse
 from ._synapse_plan import SynapsePlan
@@ -27,7 +27,8 @@ class Synapse(SynapseModel):
         parameters: Lines such as ``eta = 0.01 : projection``, or a dict.
         equations: Assignments and first-order differential equations, which run after the cells in
             each step. ``pre.`` and ``post.`` reach the layers' variables.
-        psp: What each synapse sends in every step. From rates, ``w * pre.r`` by default.
+        psp: What each synapse sends in every step. From rates, ``w * pre.r`` by default. It goes to
+            the target ``"current"`` by default, if the receiver has that.
         operation: How a receiver gathers the ``psp``: ``"sum"``, ``"max"``, ``"min"`` or ``"mean"``.
         pre_spike: Assignments that run when a spike arrives. By default ``g_target += w``.
         post_spike: Assignments that run when the receiver spikes.
@@ -37,6 +38,7 @@ class Synapse(SynapseModel):
         pruning: The condition on which a synapse goes, as in ``w < 0.01 : proba=0.5``.
         name: For display.
         description: Likewise.
+        extra_values: As in ``Neuron``.
 
     Raises:
         EquationError: For a mistake in the text, or something that is not supported.
@@ -54,17 +56,20 @@ class Synapse(SynapseModel):
         pre_spike: Text = None,
         post_spike: Text = None,
         functions: Text = None,
-        creating: Text = None,
-        pruning: Text = None,
+        creating: Text | Creating = None,
+        pruning: Text | Pruning = None,
         name: str = "",
         description: str = "",
+        extra_values: Mapping[str, Any] | None = None,
         **others: Any,
     ) -> None:
         super().__init__()
         refuse_arguments(Synapse, others, ("pre_axon_spike",))
         check_choice("Synapse: operation", operation, ("sum", "max", "min", "mean"))
-        texts, self._values = as_texts(
+        model, self._values = read_model(
             "Synapse",
+            "synapse",
+            extra_values,
             parameters=parameters,
             equations=equations,
             psp=psp,
@@ -74,7 +79,7 @@ class Synapse(SynapseModel):
             creating=creating,
             pruning=pruning,
         )
-        self._plan = SynapsePlan(Model("synapse", texts), operation)
+        self._plan = SynapsePlan(model, operation)
         self.name, self.description = name or "Synapse", description
         if operation != "sum" and self._plan.model.updates["pre_spike"]:
             raise EquationError(f"{self.name}: an operation on spikes is not supported.")
@@ -88,7 +93,7 @@ class Synapse(SynapseModel):
 
     def projection_defaults(self) -> dict[str, Any]:
         growth = growth_of(self._plan.model)
-        return {} if growth is None else {"growth": growth}
+        return self._plan.defaults | ({} if growth is None else {"growth": growth})
 
     def _unbound_copy(self) -> TextSynapse:
         return TextSynapse(self._plan, self._values)

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._core import State, declared, frame_of, steppable, wiring
+from .._numerics.random import derive_seed, sample
 from .._support.errors import suggest
 from ..synapses import Projection, SynapseModel
 from ._declarations import GLOBAL, LOCAL, POST
@@ -16,6 +18,7 @@ from ._formulas import Scope, pool
 from ._layers import TextLayer
 from ._members import DTYPES, LONG_AGO, FromText
 from ._model import SENT
+from ._shared import Constant
 from ._source import Span
 from ._steps import Step, run
 from ._synapse_plan import SynapsePlan
@@ -30,6 +33,8 @@ _TAKEN_BY_PARTS = ("abs", "rel", "scale", "growth")
 
 class TextSynapse(FromText, SynapseModel):
     """What a ``Synapse`` becomes in each projection."""
+
+    _drawings = 0  # Counted so that each draw from the projection's seed is another.
 
     def __init__(self, plan: SynapsePlan, values: Mapping[str, Any]) -> None:
         super().__init__()
@@ -75,11 +80,30 @@ class TextSynapse(FromText, SynapseModel):
         value = self._values.get(name)
         if isinstance(value, torch.nn.Parameter):
             raise TypeError(f"{name} is postsynaptic, so it cannot be an nn.Parameter.")
-        return float(value) if isinstance(value, (int, float)) else default
+        return float(value) if isinstance(value, (int, float, Constant)) else default
+
+    def _draw(self, name: str, distribution: Distribution) -> Tensor:
+        """Until there are synapses to draw for, one draw stands in."""
+        if self._geometry is None:
+            return sample(distribution, (), torch.Generator())
+        projection = wiring(self._projection)
+        self._drawings += 1
+        seed = derive_seed(int(self._projection._seed), name, self._drawings)
+        generator = torch.Generator().manual_seed(seed)
+        if self._is_shared(name):
+            return sample(distribution, (), generator)
+        if name in self._entries and self._entries[name].locality == POST:
+            return sample(distribution, (projection.post.size,), generator)
+        return projection.layout.draw(distribution, generator)
 
     def _unbound_copy(self) -> TextSynapse:
         constants = [e for e in self._text.names.values() if e.is_parameter and e.locality != POST]
-        values = {entry.name: self._precise(self._stored[entry.name]) for entry in constants}
+        plain = [
+            e
+            for e in constants
+            if not isinstance(self._values.get(e.name), Distribution | Constant)
+        ]
+        values = {entry.name: self._precise(self._stored[entry.name]) for entry in plain}
         return TextSynapse(self._plan, {**self._values, **values})
 
     @property
@@ -128,11 +152,17 @@ class TextSynapse(FromText, SynapseModel):
         for name, value in self._values.items():
             if model.names[name].locality == POST:
                 self._set_state(self._stored[name], value)
+            elif isinstance(value, Distribution) and name != "w":
+                held = self._stored[name] if model.names[name].is_parameter else "_first_" + name
+                self._set_constant(held, value)
         weight = model.names["w"]
         if not projection._weights_given and ("w" in self._values or weight.first != 0):
             init = self._init_of(weight)
             first = self._precise(init) if isinstance(init, str) else init
-            projection.set_weight(self._values.get("w", first))
+            given = self._values.get("w", first)
+            projection.set_weight(
+                self._draw("w", given) if isinstance(given, Distribution) else given
+            )
             projection._weights_given = True
 
     def _find_end(self, projection: Any, what: Read) -> None:

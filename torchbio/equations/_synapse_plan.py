@@ -26,6 +26,7 @@ class SynapsePlan:
         sending: How spikes are sent: as the ``"weight"``, as the weight times an ``"efficacy"``,
             ``"on_pre"`` as any other amount, or with ``"nothing"``.
         plain_psp: The ``psp`` is the weight times the rate, and is summed.
+        defaults: What it asks of its projection.
         lazy: The event-driven variables.
         shared: Those of them that are the same for all synapses of a sender or of a receiver, as
             long as the names that they read are: the side, and those names.
@@ -45,6 +46,10 @@ class SynapsePlan:
         self.plain_psp = operation == "sum" and product and reads_both
         self.psp = None if psp is None else flatten(psp)
         self.sending, on_pre = self._sending(psp is not None)
+        # What flows in every step is a current. As an impulse, it would grow as the step shrinks.
+        self.defaults: dict[str, Any] = {} if psp is None else {"target": "current"}
+        if any(update.name == SENT for update in on_pre):
+            self.defaults = {}
         self.on_pre, self.on_post = plan(model, on_pre), plan(model, updates["post_spike"])
         self.relax = [plan(model, [update])[0] for update in relaxing]
         self.steps = {where: plan(model, model.equations(where)) for where in (GLOBAL, POST, LOCAL)}

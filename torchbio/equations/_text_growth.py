@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._core import State, declared, wiring
 from ..synapses import GrowthRule
@@ -57,7 +58,11 @@ class TextGrowth(GrowthRule):
         for name, stored in synapse._stored.items():
             variable = declared(synapse).variables.get(stored)
             if variable is not None and (variable.kind, variable.per) == ("constant", "synapse"):
-                values[declared(synapse).path + stored] = self._text.names[name].first
+                given = synapse._values.get(name)
+                one = isinstance(given, Distribution | int | float)
+                values[declared(synapse).path + stored] = (
+                    given if one else self._text.names[name].first
+                )
         return values
 
 
