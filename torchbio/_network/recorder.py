@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Component, Sample, View, declared, steppable
+from .._core import Component, Sample, Units, View, declared, steppable
 from .._support.errors import check_count
 from .._support.files import FilePath, write_atomically
 from ..layers._base import Layer, LayerSteps
@@ -40,6 +40,8 @@ class Recorder(Recording):
         spikes = spikes if spikes in names else None
         shape = geometry.shapes[geometry.finest] if view is None else view.shape
         super().__init__(names, spikes, shape, net.dt, every, net._steps_taken())
+        if view is not None and not Units(view).is_whole:
+            self._units = Units(view).numbers().tolist()
         self._samples = [
             Sample(component, name, view, every, name == spikes, self._settle) for name in names
         ]

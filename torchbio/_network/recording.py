@@ -51,6 +51,8 @@ class Recording:
         shape: The shape of the layer or view, or of the weights.
     """
 
+    _units: list[int] | None = None  # For part of a layer, the units' flat numbers in that layer.
+
     def __init__(
         self,
         names: tuple[str, ...],
@@ -166,6 +168,7 @@ class Recording:
         index |= {"shape": self.shape, "dt": self.dt, "every": self.every, "origin": self._origin}
         index |= {"first": self._first, "steps": self._steps, "shared": self._shared}
         index["chunks"] = chunks
+        index |= {} if self._units is None else {"units": self._units}
         with write_atomically(folder / INDEX, durable=False) as file:
             file.write(json.dumps(index).encode())
 
@@ -180,12 +183,14 @@ class Contents:
         spikes: The name that is kept as events, or None.
         rows: The largest batch size.
         unbatched: The names that have no batch dimension.
+        units: The flat number of each recorded unit in its layer.
     """
 
     def __init__(self, recording: Recording) -> None:
         recording._settle()
         self.spikes, self.rows = recording._spikes, recording._rows()
         self.unbatched = recording._shared
+        self.units = recording._units or range(math.prod(recording.shape))
 
 
 def from_index(index: dict[str, Any], folder: Path) -> Recording:
@@ -195,6 +200,7 @@ def from_index(index: dict[str, Any], folder: Path) -> Recording:
     recording = Recording(tuple(index["chunks"]), index["spikes"], shape, dt, every, origin)
     recording._first, recording._steps = int(index["first"]), int(index["steps"])
     recording._shared = list(index["shared"])
+    recording._units = [int(n) for n in index.get("units", ())] or None
     for name, chunks in index["chunks"].items():
         for start, stop, batch, file in chunks:
             data = Chunk(start, stop, batch, folder / Path(file).name).load()
