@@ -204,8 +204,24 @@ def from_index(index: dict[str, Any], folder: Path) -> Recording:
     for name, chunks in index["chunks"].items():
         for start, stop, batch, file in chunks:
             data = Chunk(start, stop, batch, folder / Path(file).name).load()
+            _check_chunk(recording, name, Chunk(start, stop, batch, data))
             recording._chunks[name].append(Chunk(start, stop, batch, data))
     return recording
+
+
+def _check_chunk(recording: Recording, name: str, chunk: Chunk) -> None:
+    """Refuse a chunk that is not what the index says, which would be misread or fail later."""
+    data, places = chunk.load(), chunk.batch * math.prod(recording.shape)
+    whole = all(type(n) is int for n in (chunk.start, chunk.stop, chunk.batch))
+    fits = whole and 0 <= chunk.start <= chunk.stop <= recording._steps and 0 < places < 2**40
+    if fits and name == recording._spikes:
+        fits = data.dtype == torch.int64 and data.shape[1:] == (2,)
+        low, high = data.new_tensor([chunk.start, 0]), data.new_tensor([chunk.stop, places])
+        fits = fits and bool(((low <= data) & (data < high)).all())
+    elif fits:
+        fits = len(data) == chunk.stop // recording.every - chunk.start // recording.every
+    if not fits:
+        raise ValueError(f"the chunk of {name!r} from step {chunk.start} does not match the index")
 
 
 def _padded(parts: list[Tensor]) -> list[Tensor]:
