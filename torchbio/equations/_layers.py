@@ -21,7 +21,7 @@ from .._core import (
     optional_part,
     straight_through,
 )
-from .._numerics.random import sample
+from .._numerics.random import new_seed, sample
 from .._support.errors import check_choice
 from ..layers import ArctanSurrogate, Layer, SpikingLayer, Surrogate
 from ..layers._rate.cells import Rates
@@ -95,7 +95,7 @@ class TextLayer(FromText, Layer):
         shape = () if self._is_shared(name) else self.shape
         if 0 in shape:
             raise ValueError(f"{self._label}: {name} cannot be drawn until the layer has a shape.")
-        return sample(distribution, shape, torch.default_generator)
+        return sample(distribution, shape, torch.Generator().manual_seed(new_seed()))
 
     def projection_defaults(self, sender: Layer | None) -> dict[str, Any]:
         if self._deaf:

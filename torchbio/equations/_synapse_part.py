@@ -35,6 +35,9 @@ class TextSynapse(FromText, SynapseModel):
     """What a ``Synapse`` becomes in each projection."""
 
     _drawings = 0  # Counted so that each draw from the projection's seed is another.
+    _usual: tuple[
+        tuple[str, float], ...
+    ] = ()  # What a new synapse gets in place of the text's value.
 
     def __init__(self, plan: SynapsePlan, values: Mapping[str, Any]) -> None:
         super().__init__()
@@ -150,6 +153,10 @@ class TextSynapse(FromText, SynapseModel):
                 )
             projection.growth = growth
         for name, value in self._values.items():
+            if isinstance(value, Distribution):
+                self._usual += ((name, float(sample(value, (9999,), torch.Generator()).median())),)
+            elif isinstance(value, int | float):
+                self._usual += ((name, value),)
             if model.names[name].locality == POST:
                 self._set_state(self._stored[name], value)
             elif isinstance(value, Distribution) and name != "w":

@@ -87,7 +87,7 @@ class Spelling:
         kept: Collection[str],
         disturbed: Collection[str],
     ) -> None:
-        self.types, self.kept = types, kept
+        self.types, self.kept, self.disturbed = types, kept, disturbed
         self.doubts: list[str] = []
         self.blocks = [(n, block) for n, stage in enumerate(stages) for block in blocks(stage)]
         self.assignments = [u for stage in stages for u in stage if not u.method]
@@ -152,7 +152,11 @@ class Spelling:
             if (_own_names(term) & moving or name in timed) and _is_linear(term, moving)
         }
         found = _substituted(update.value, linear)
-        return found if _is_linear(found, [update.name]) else update.value
+        found = found if _is_linear(found, [update.name]) else update.value
+        self.note_lagging(
+            {update.name: found}, update.method, {*self.usable[place], *self.disturbed}
+        )
+        return found
 
     def join(self, first: int, method: str) -> None:
         """Make one system of a method's equations, also where assignments stand between them."""
@@ -173,12 +177,7 @@ class Spelling:
             later = [(place, update) for place, update in later if place == first]
             system = self.system(first, later)
         assert system is not None
-        for name in self.lagging(system):
-            self.doubts.append(
-                f"{name} is computed once in each step, so {method} is no more accurate than "
-                f"explicit where it is read. Define {name} below its own terms and above the "
-                "differential equations or, if this is meant, flag it 'held'."
-            )
+        self.note_lagging(system, method, ())
         if any(_NOW in tree.reads for tree in system.values()):
             system = {name: _within_step(tree) for name, tree in system.items()}
             system[ELAPSED] = number(1.0, later[0][1].span)
@@ -200,15 +199,21 @@ class Spelling:
                 return None
         return system
 
-    def lagging(self, system: Terms) -> list[str]:
-        """The terms that a system still reads by name, although they depend on it."""
+    def note_lagging(self, system: Terms, method: str, excused: Collection[str]) -> None:
+        """Name the terms that a system still reads by name, although they depend on it."""
         plain = [u for u in self.assignments if u.name not in self.kept]
         plain = [u for u in plain if own(u.name) not in u.value.reads]
-        reached = {_NOW, *map(own, system)}
+        reached = {*map(own, system), *([_NOW] if method in STAGED else [])}
         while more := {own(u.name) for u in plain if u.value.reads & reached} - reached:
             reached |= more
         named = set().union(*map(_own_names, system.values())) - set(system)
-        return sorted(name for name in named if own(name) in reached)
+        self.doubts += [
+            f"{name} is computed once in each step, so {method} is no more accurate than explicit "
+            f"where it is read. Define {name} below its own terms and above the differential "
+            "equations or, if this is meant, flag it 'held'."
+            for name in sorted(named.difference(excused))
+            if own(name) in reached
+        ]
 
 
 def blocks(updates: list[Any]) -> Iterator[list[Any]]:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .._core import State, declared, wiring
 from ..synapses import GrowthRule
@@ -58,11 +57,8 @@ class TextGrowth(GrowthRule):
         for name, stored in synapse._stored.items():
             variable = declared(synapse).variables.get(stored)
             if variable is not None and (variable.kind, variable.per) == ("constant", "synapse"):
-                given = synapse._values.get(name)
-                one = isinstance(given, Distribution | int | float)
-                values[declared(synapse).path + stored] = (
-                    given if one else self._text.names[name].first
-                )
+                first = self._text.names[name].first
+                values[declared(synapse).path + stored] = dict(synapse._usual).get(name, first)
         return values
 
 

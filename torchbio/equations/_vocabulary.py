@@ -31,6 +31,11 @@ def _round(x: Tensor) -> Tensor:
     return whole + torch.trunc(2 * (x - whole))
 
 
+def _copy_sign(a: Tensor, b: Tensor) -> Tensor:
+    """The reciprocal shows the sign of a zero."""
+    return torch.where((b < 0) | (1 / b < 0), -torch.abs(a), torch.abs(a))
+
+
 def _cube_root(x: Tensor) -> Tensor:
     return torch.sign(x) * torch.abs(x) ** (1 / 3)
 
@@ -61,9 +66,7 @@ FUNCTIONS: dict[str, Operation] = {
     "atan2": Operation(2, "real", math.atan2, torch.atan2),
     "fmod": Operation(2, "real", math.fmod, torch.fmod),
     "hypot": Operation(2, "real", math.hypot, torch.hypot),
-    "copysign": Operation(
-        2, "real", math.copysign, lambda a, b: torch.where(b < 0, -torch.abs(a), torch.abs(a))
-    ),
+    "copysign": Operation(2, "real", math.copysign, _copy_sign),
     "cbrt": Operation(1, "real", math.cbrt, _cube_root),
     "tgamma": Operation(1, "real", math.gamma, _gamma_function),
     "round": Operation(1, "real", lambda x: int(x) + int(2 * (x - int(x))), _round),
