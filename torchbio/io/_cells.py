@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections import Counter
@@ -22,6 +23,9 @@ _MARKED = re.compile(
 )
 _DECLARED = re.compile(r'"?sep=(.)"?[\t;,]*(?=[\r\n])', re.I)
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
+_DOUBLED = r'"((?:[^"]++|"")*+)"'
+_ESCAPED = r'"((?:[^"\\\r\n]++|\\[^\r\n])*+)"'
+_ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'", "\n": "\n"}
 _NUMERAL = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:nan|inf)")
 
 
@@ -65,14 +69,36 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
+def unescape(text: str) -> str:
+    """Undo C++ emergent's backslashes."""
+    return re.sub(r"(?s)\\(.)", lambda found: _ESCAPES.get(found[1], found[0]), text)
+
+
+def _has_escapes(text: str, separator: str) -> bool:
+    """Whether C++ emergent quoted the rows. Others double a mark, and quote only what needs it."""
+    if "\\" not in text or text.lstrip().startswith('"'):
+        return False
+    ends = re.escape(separator) + r"\r\n"
+    doubled, escaped = (
+        re.fullmatch(rf'(?:(?:{quoted}|[^"{ends}]*+) *+(?:[{ends}]|\Z))*+', text)
+        for quoted in (_DOUBLED.replace("(", "(?:", 1), _ESCAPED.replace("(", "(?:", 1))
+    )
+    needless = (quote(cell) == cell for cell in re.findall(_DOUBLED, text))
+    return bool(escaped) and (not doubled or any(needless))
+
+
 def is_numeral(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell) is not None
 
 
-def _split(path: FilePath, text: str, separator: str, start: int, line: int) -> Iterator[Row]:
+def _split(
+    path: FilePath, text: str, separator: str, start: int, line: int, escapes: bool = False
+) -> Iterator[Row]:
     """The rows that are not blank. Unlike ``csv``, this keeps the commas of an index in their cell."""
     sep = re.escape(separator)
-    quoted = re.compile(rf'[ ]*+"((?:[^"]++|"")*+)"{"" if separator == " " else "[ ]*+"}')
+    closing = ("" if separator == " " else "[ ]*+") + rf"(?=[{sep}\r\n]|\Z)"
+    quoted, escaped = (re.compile(f"[ ]*+{form}{closing}") for form in (_DOUBLED, _ESCAPED))
+    loose = re.compile(f"[ ]*+{_DOUBLED}")
     bare = re.compile(rf"(?:{_INDEX}|[^{sep}\r\n])*+")
     opening, position = re.compile(' *+"'), start
     known: dict[str, str] = {}  # Patterns repeat a few values, which then share their memory.
@@ -84,11 +110,15 @@ def _split(path: FilePath, text: str, separator: str, start: int, line: int) -> 
         else:
             cells = []
             while True:
-                match = quoted.match(text, position)
-                if match and text[match.end() : match.end() + 1] in separator + "\r\n":
+                if not escapes and (match := quoted.match(text, position)):
                     cells.append(match[1].replace('""', '"'))
                     line += len(LINE_END.findall(match[1]))
-                elif opening.match(text, position) and (not match or LINE_END.search(match[1])):
+                elif match := escaped.match(text, position):
+                    # R's write.table puts a backslash before a quotation mark, and nothing else.
+                    cells.append(unescape(match[1]) if escapes else match[1].replace('\\"', '"'))
+                elif opening.match(text, position) and (
+                    not (match := loose.match(text, position)) or LINE_END.search(match[1])
+                ):
                     raise fault(path, line, "a quotation mark opens a cell and is not closed.")
                 else:
                     match = bare.match(text, position)
@@ -115,21 +145,26 @@ def _is_typed(row: Row) -> bool:
 def _find_separator(path: FilePath, text: str) -> str:
     """The first that splits most rows. A comma may be a decimal mark, so it comes after the semicolon."""
     for separator in _SEPARATORS:
-        rows: list[Row] = []
-        try:
-            rows.extend(itertools.islice(_split(path, text, separator, 0, 1), _SAMPLE))
-        except FileFormatError:
-            if not rows:
-                continue
-        rows = [row for row in rows if not _is_comment(row)]
+        rows = _sample(path, text, separator)
         split = [row for row in rows if len(row.cells) > 1]
         if separator in "| " and (len(split) < len(rows) - 1 or not _has_numbers(split)):
             continue
         if separator == "," and rows and _is_typed(rows[0]) and split[:1] != rows[:1]:
             continue
         if split and (2 * len(split) > len(rows) or (_is_typed(split[0]) and split[0].filled > 1)):
-            return separator
+            # A first row that it does not split is a title, unless commas split all rows alike.
+            widths = (
+                {len(row.cells) for row in _sample(path, text, ",")} if split[0] != rows[0] else {1}
+            )
+            return "," if len(widths) == 1 and 1 not in widths else separator
     return "\t"
+
+
+def _sample(path: FilePath, text: str, separator: str) -> list[Row]:
+    rows: list[Row] = []
+    with contextlib.suppress(FileFormatError):
+        rows.extend(itertools.islice(_split(path, text, separator, 0, 1), _SAMPLE))
+    return [row for row in rows if not _is_comment(row)]
 
 
 def _has_numbers(rows: list[Row]) -> bool:
@@ -188,7 +223,8 @@ def read_grid(path: FilePath, text: str, header: bool | None) -> Grid:
         separator, start = declared[1], declared.end()
     else:
         separator, start = _find_separator(path, text), 0
-    rows = list(_split(path, text, separator, start, line_at(text, start)))
+    escapes = bool(marked) and _has_escapes(text[start:], separator)
+    rows = list(_split(path, text, separator, start, line_at(text, start), escapes))
     top = 0 if marked or not rows else _find_header(rows)
     for row in rows[: top + 1]:
         if row.opens_with("_D:"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -18,7 +18,8 @@ from ._values import MISSING, Values, is_identifier
 
 _NAMES = ("label", "labels", "class", "target", "category", "species", "digit", "outcome", "output")
 _SAMPLE = 100  # Rows that tell a column of text from one of numbers.
-_NO_LABEL = (MISSING - {"none", "-", "na", "null"}) | {"nan"}
+NO_LABEL = (MISSING - {"none"}) | {"nan"}
+_MAYBE_LABEL = {"-", "na", "null"}  # These could also be classes, such as North America.
 
 
 def _whole(values: Values, cell: str) -> int | None:
@@ -28,14 +29,29 @@ def _whole(values: Values, cell: str) -> int | None:
 
 def _could_be_classes(values: Values, column: Column) -> bool:
     cells = set(values.cells(column))
-    return all(not is_numeral(cell) or _whole(values, cell) is not None for cell in cells)
+    numerals = (cell for cell in cells if is_numeral(cell) and cell.lower() not in NO_LABEL)
+    return all(_whole(values, cell) is not None for cell in numerals)
+
+
+def is_named_as_label(column: Column) -> bool:
+    return column.name.casefold() in _NAMES
+
+
+def series(names: Iterable[str]) -> dict[str, list[str]]:
+    """Columns that count through a stem, such as ``Output_0`` and ``Output_1``, by that stem."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        stem = name.rstrip("])").rstrip("0123456789")
+        if stem != name.rstrip("])") and (stem := stem.rstrip("0123456789_.,[( -")):
+            found.setdefault(stem, []).append(name)
+    return {stem: members for stem, members in found.items() if members[1:]}
 
 
 def find_label(values: Values) -> Column | None:
     """The column of classes, where the table leaves little doubt."""
     columns = [column for column in values.columns if not is_identifier(column.name)]
     named = {column.name.casefold(): column for column in columns}
-    if "input" in named or len(columns) < 2:
+    if values.is_typed or "input" in named or len(columns) < 2:
         return None
     texts = {c.name: c for c in columns if not any(map(values.plain, values.cells(c, _SAMPLE)))}
     for name in _NAMES:
@@ -53,7 +69,14 @@ def find_label(values: Values) -> Column | None:
     if column.name in texts:
         likely = column is columns[-1] or len(set(cells)) < len(cells)
     else:
-        likely = 2 <= len(set(cells)) <= len(cells) / 2 and _could_be_classes(values, column)
+        # One unit of a pattern is no label. Columns that are all numbered alike say nothing.
+        groups = series(c.name for c in columns if c.name not in texts).values()
+        unit = any(
+            column.name in group and len(group) < len(columns) - len(texts.keys() - remarks)
+            for group in groups
+        )
+        repeats = 2 <= len(set(cells)) <= len(cells) / 2
+        likely = repeats and not unit and _could_be_classes(values, column)
     features = any(c.name not in texts and c is not column for c in columns)
     return column if likely and features else None
 
@@ -92,11 +115,29 @@ def _check_distinct(values: Values, column: Column, labels: list[str]) -> None:
             raise values.fault(column, labels.index(label), cause)
 
 
-def _number(values: Values, column: Column, classes: Sequence[str | int] | None) -> list[int]:
+def _check_classes(values: Values, column: Column, labels: list[str]) -> None:
+    """Neither measurements nor missing values become classes without a word."""
+    distinct = set(labels)
+    if not _could_be_classes(values, column):
+        if 2 * sum(map(is_numeral, distinct)) > len(labels):
+            cause = (
+                f"{shown(column.name)} holds measurements, not classes. Read the columns as they "
+                "are with label=False or, if they are classes, pass classes=."
+            )
+            raise fault(values.grid.path, values.grid.header.line, cause)
+    if doubtful := sorted(label for label in distinct if label.lower() in _MAYBE_LABEL):
+        warnings.warn(
+            f"{values.grid.path}: under {column.name!r}, {doubtful[0]!r} is taken as a class. If it "
+            "means that the label is missing, delete those rows; if not, pass classes=.",
+            stacklevel=5,
+        )
+
+
+def class_numbers(values: Values, column: Column, classes: Sequence[str | int] | None) -> list[int]:
     labels = values.text(column)
     known = None if classes is None else [_canonical(str(name)) for name in classes]
     for n, label in enumerate(labels):
-        if label.lower() in _NO_LABEL and label not in (known or ()):
+        if label.lower() in NO_LABEL - _MAYBE_LABEL and label not in (known or ()):
             raise values.fault(column, n, f"the label is missing ({label!r}).")
     whole = {label: _whole(values, label) for label in dict.fromkeys(labels)}
     keys = {
@@ -149,9 +190,12 @@ def as_task(values: Values, label: Column, classes: Sequence[str | int] | None) 
         raise fault(path, line, f"there is no column of numbers beside the label {label.name!r}.")
     if unused:
         warnings.warn(f"{path}: the text columns {unused} are not part of 'input'.", stacklevel=3)
+    numbers = class_numbers(values, label, classes)
+    if classes is None:
+        _check_classes(values, label, values.text(label))
     return {
         "input": torch.cat(features, 1),
-        "output": torch.tensor(_number(values, label, classes), dtype=torch.int64),
+        "output": torch.tensor(numbers, dtype=torch.int64),
         "label": values.text(label),
         **others,
     }

@@ -31,6 +31,8 @@ _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x1f\x8b": "gzipped twice",
     b"\xfd7zXZ": "packed with xz",
+    b"\x93NUMPY": "a NumPy array",
+    b"\x89PNG": "a picture",
     b"{\\rtf": "rich text",
     b"version https://git-lfs": "a Git LFS pointer to a file that was not downloaded",
 }

@@ -98,9 +98,14 @@ class Plan:
 
     def add(self, saved: SavedWeights) -> None:
         taken: dict[str, str] = {}
+        senders = {
+            p.sender.casefold() for entry in saved.layers.values() for p in entry.projections
+        }
         for name, entry in saved.layers.items():
             layer = self.find(name)
-            if layer is None:
+            if layer is None and not entry.projections and name.casefold() not in senders:
+                self.unused.append(f"the layer {shown(name)}, which neither sends nor receives")
+            elif layer is None:
                 hint = suggest(name[:100], self.net.layers)
                 self.unmatched.append(f"The network has no layer {shown(name)}. {hint}")
             elif taken.setdefault(_name(layer), name) != name:

@@ -31,6 +31,12 @@ class Values:
     def __init__(self, grid: Grid, columns: list[Column], decimal: str | None) -> None:
         self.grid, self.columns, self.given = grid, columns, decimal
 
+    @property
+    def is_typed(self) -> bool:
+        """Whether it has emergent's header, which says what each column is."""
+        columns = self.columns
+        return self.grid.marked or any(c.shape for c in columns) or all(c.sigil for c in columns)
+
     @cached_property
     def by_place(self) -> list[tuple[str, ...]]:
         """The cells column by column, with short rows filled out."""
@@ -97,7 +103,8 @@ class Values:
         texts = np.array(list(map(unguard, self.cells(column))), dtype=object)
         return texts.reshape(-1, *column.shape).tolist()
 
-    def read(self, column: Column) -> Tensor | list[Any]:
+    def read(self, column: Column, *, gaps: bool = False) -> Tensor | list[Any]:
+        """With ``gaps``, numbers are float64, and NaN where they are missing."""
         if column.sigil == "$":
             return self.text(column)
         cells = self.cells(column)
@@ -107,6 +114,11 @@ class Values:
         sigil = column.sigil if column.sigil in DTYPES else self.infer(column, cells, numbers)
         if sigil == "$":
             return self.text(column)
+        if gaps:
+            sigil, numbers = (
+                "#",
+                {x: "nan" if x.lower() in MISSING else n for x, n in numbers.items()},
+            )
         values = {}
         for cell, number in numbers.items():
             values[cell] = None if number is None else _convert(number, sigil)

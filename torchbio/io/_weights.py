@@ -88,6 +88,8 @@ def load_weights(
         plan.add(saved)
     except Misfit as error:
         raise FileFormatError(f"{source} do not fit the network. {error}") from None
+    if not any(map(plan.find, saved.layers)) and not plan.unmatched:
+        plan.unmatched.append(f"The network has none of the layers {shown(list(saved.layers))}.")
     anything = plan.weights or plan.settings or plan.averages
     if plan.unmatched and (strict or not anything):
         lines = [f"{source} do not fit the network.", *plan.unmatched[:_MOST_LISTED]]
