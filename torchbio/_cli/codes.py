@@ -11,7 +11,7 @@ from torch.nn import functional
 from .._numerics.random import derive_seed
 
 _UNITS_PER_FEATURE = 10
-_LARGEST_SIDE = 28
+LARGEST_SIDE = 28
 _POOLS_PER_SIDE = 7
 _POOL = (6, 8)  # One unit for each filter.
 
@@ -19,8 +19,8 @@ _POOL = (6, 8)  # One unit for each filter.
 def _patches(images: Tensor) -> Tensor:
     """The surround of each pixel, less its mean and at even contrast: ``[n, height, width, patch]``."""
     pixels = images[:, None].float()
-    if max(images.shape[1:]) > _LARGEST_SIDE:
-        size = [min(side, _LARGEST_SIDE) for side in images.shape[1:]]
+    if max(images.shape[1:]) > LARGEST_SIDE:
+        size = [min(side, LARGEST_SIDE) for side in images.shape[1:]]
         pixels = functional.interpolate(pixels, size, mode="area")
     pixels = pixels - pixels.amin((2, 3), keepdim=True)
     pixels = pixels / pixels.amax((2, 3), keepdim=True).clamp(min=1e-9)
@@ -68,10 +68,11 @@ def code_features(features: Tensor, known: Tensor) -> Tensor:
     """Measurements as activity, with each one's range taken from the rows in ``known``.
 
     A Leabra unit is nearly binary, so unless there are many, each becomes a bump over several units.
+    One that is missing, as NaN, leaves its units silent.
     """
-    low, high = known.amin(0), known.amax(0)
+    low, high = known.nan_to_num(math.inf).amin(0), known.nan_to_num(-math.inf).amax(0)
     scaled = ((features - low) / (high - low).clamp(min=1e-12)).clamp(0, 1).float()
     if features.shape[1] > 100:
-        return scaled
+        return scaled.nan_to_num(0.0)
     distance = scaled[..., None] * (_UNITS_PER_FEATURE - 1) - torch.arange(_UNITS_PER_FEATURE)
-    return torch.exp(-distance.square() / 2)
+    return torch.exp(-distance.square() / 2).nan_to_num(0.0)

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -15,7 +16,8 @@ from .. import __version__
 from .._support import ranks
 from ..training import TensorBoard, Trainer
 from .check import check
-from .tasks import task_for
+from .examples import Wish
+from .tasks import Task, task_for
 
 
 def _count(text: str, minimum: int) -> int:
@@ -36,8 +38,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DATA",
         nargs="?",
         type=Path,
-        help="a pattern table, a CSV with a label column, or a folder of IDX files "
-        "(default: the handwritten digits that come with torchbio)",
+        help="a pattern table, a CSV, an .npy or .npz file, or a folder of IDX files or of "
+        "pictures by class (default: the handwritten digits that come with torchbio)",
     )
     add("--epochs", metavar="N", type=lambda x: _count(x, 1), help="default: chosen for the data")
     add("--seed", metavar="N", type=lambda x: _count(x, 0), default=1, help="default: 1")
@@ -47,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         help="a column to learn to produce; repeatable",
     )
+    add("--task", choices=("classify", "regress"), help="default: chosen for the target")
     add(
         "--logdir", metavar="DIR", type=Path, help="for TensorBoard (default: a new folder in runs)"
     )
@@ -76,9 +79,26 @@ def _new_folder(name: str) -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
+def _regression(task: Task, trainer: Trainer) -> dict[str, Any]:
+    """Print how near the predictions are, in each target's own units."""
+    responses, scores = trainer.predict(task.held_out), {}
+    for layer, measure in task.measures.items():
+        share = task.net.layers[layer].decode(responses[layer]).cpu().double()
+        misses = measure.low + share * (measure.high - measure.low) - measure.truth
+        rmse, spread = float(misses.square().mean().sqrt()), float(measure.truth.std(correction=0))
+        r2 = 1 - (rmse / spread) ** 2 if spread else None
+        scores[measure.name] = {"rmse": rmse, "r2": r2}
+        explained = "" if r2 is None else f", R2 {r2:.3f}"
+        print(f"{measure.name} on held-out data: root mean square error {rmse:.4g}{explained}")
+    return {"targets": scores} if len(scores) > 1 else scores.popitem()[1]
+
+
 def _train(args: argparse.Namespace) -> None:
     device = _device(args.device)
-    task = task_for(args.data, args.target, args.seed, args.epochs)
+    wish = Wish(args.target or [], args.task)
+    task = task_for(args.data, wish, args.seed, args.epochs)
+    for note in wish.notes:
+        print(note)
     net, logdir = task.net.to(device), args.logdir or _new_folder(task.name)
     sizes = ", ".join(f"{name} {layer.size}" for name, layer in net.layers.items())
     print(f"Training on {task.description}. Units: {sizes}.", flush=True)
@@ -86,11 +106,13 @@ def _train(args: argparse.Namespace) -> None:
     start = time.perf_counter()
     history = trainer.fit(task.data, task.epochs, validation=task.watched)
     seconds = time.perf_counter() - start
-    result = trainer.evaluate(task.data if task.held_out is None else task.held_out)
+    result: dict[str, Any] = trainer.evaluate(task.data if task.held_out is None else task.held_out)
     epochs = len(history["error"])
     print(f"Trained for {epochs} epochs in {seconds:.1f} s on the {net.engine_used} engine.")
     rows = "the training data" if task.held_out is None else "held-out data"
-    if "accuracy" in result:
+    if task.measures:
+        result = _regression(task, trainer)
+    elif "accuracy" in result:
         print(f"Accuracy on {rows}: {result['accuracy']:.1%}")
     else:
         print(f"Error on {rows}: {result['error']:.1%} of the patterns have a wrong unit")

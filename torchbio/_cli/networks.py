@@ -11,10 +11,11 @@ from torch import Tensor
 from .._core import State
 from .._network import Network
 from ..inhibition import FFFB
-from ..layers import ExpectedActivity, LeabraLayer, NoisyXX1
+from ..layers import ExpectedActivity, LeabraLayer, NoisyXX1, ScalarValueLayer
 from ..learning import XCAL
 
 _UNITS_PER_CLASS = 5
+_UNITS_PER_NUMBER = 30
 
 
 def _expected(patterns: Tensor) -> ExpectedActivity:
@@ -41,12 +42,24 @@ class _CoolingXCAL(XCAL):
         s.trials = s.trials + 1
 
 
-def classifier(inputs: Tensor, classes: int, seed: int, *, side: int, trials: int) -> Network:
+def _predictor(
+    inputs: Tensor, outputs: dict[str, LeabraLayer], seed: int, side: int, trials: int
+) -> Network:
     """A network with ``side`` by ``side`` hidden units, to be trained for so many trials."""
     net = Network(seed=seed)
     net.add("input", LeabraLayer(inputs.shape[1:], role="input", expected=_expected(inputs)))
     # A low gain keeps the activity graded, so that near misses go on teaching.
     net.add("hidden", LeabraLayer((side, side), inhibition=FFFB(2.0), activation=NoisyXX1(20.0)))
+    for name, output in outputs.items():
+        net.add(name, output)
+    net.connect("input", "hidden", rule=_CoolingXCAL(trials))
+    for name in outputs:
+        net.connect("hidden", name, rule=_CoolingXCAL(trials))
+        net.connect(name, "hidden", rule=_CoolingXCAL(trials), rel=0.2 / len(outputs))
+    return net
+
+
+def classifier(inputs: Tensor, classes: int, seed: int, *, side: int, trials: int) -> Network:
     # A winning class must be able to reach its target, or all weights drift up. So it draws the
     # same feedback inhibition, however many classes there are.
     output = LeabraLayer(
@@ -56,11 +69,16 @@ def classifier(inputs: Tensor, classes: int, seed: int, *, side: int, trials: in
         activation=NoisyXX1(20.0),
         expected=ExpectedActivity(1 / classes),
     )
-    net.add("output", output)
-    net.connect("input", "hidden", rule=_CoolingXCAL(trials))
-    net.connect("hidden", "output", rule=_CoolingXCAL(trials))
-    net.connect("output", "hidden", rule=_CoolingXCAL(trials), rel=0.2)
-    return net
+    return _predictor(inputs, {"output": output}, seed, side, trials)
+
+
+def regressor(inputs: Tensor, names: list[str], seed: int, *, side: int, trials: int) -> Network:
+    """Each named layer stands for a number from 0 to 1."""
+    outputs: dict[str, LeabraLayer] = {
+        name: ScalarValueLayer(_UNITS_PER_NUMBER, role="target", activation=NoisyXX1(20.0))
+        for name in names
+    }
+    return _predictor(inputs, outputs, seed, side, trials)
 
 
 def associator(inputs: dict[str, Tensor], targets: dict[str, Tensor], seed: int) -> Network:
