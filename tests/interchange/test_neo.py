@@ -77,3 +77,15 @@ def test_mistakes_and_a_missing_package_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "neo", None)
     with pytest.raises(ModuleNotFoundError, match="pip install neo"):
         to_neo(records)
+
+
+def test_the_cells_of_a_view_keep_their_numbers(tmp_path):
+    net = bio.Network(engine="torch")
+    cells = net.add("cells", bio.layers.LIF(10, i_offset=0.5))
+    record = net.record(cells[[7, 2, 5]], "spike", "v", path=tmp_path / "kept")
+    net.run(20.0)
+    record.stop()
+    for recording in (record, bio.io.read_recording(tmp_path / "kept")):
+        segment = bio.io.to_neo(recording).segments[0]
+        assert [train.annotations["unit"] for train in segment.spiketrains] == [7, 2, 5]
+        assert segment.analogsignals[0].array_annotations["unit"].tolist() == [7, 2, 5]

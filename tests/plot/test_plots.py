@@ -2,6 +2,7 @@ import matplotlib
 import pytest
 import torch
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import torchbio as bio
 from torchbio.layers import LIF, SpikeTimes
@@ -93,3 +94,20 @@ def test_activity_takes_values_and_views(net):
         shown(torch.zeros(0, 3))
     with pytest.raises(TypeError, match="source"):
         shown("cells")
+
+
+def test_a_plot_says_which_way_up_it_is_and_what_it_leaves_out():
+    net = bio.Network(engine="torch")
+    cells = net.add("cells", bio.layers.LIF(37, i_offset=0.5))
+    synapses, record = net.connect(cells, cells, weight=0.0), net.record(cells[5:], "v", "spike")
+    net.run(20.0, {"cells": torch.zeros(2, 37)})
+    ax = bio.plot.traces(record, ax=Figure().subplots())
+    assert ax.get_title("right") == "the first 10 of 32; choose with units=, row 0 of a batch of 2"
+    ax = bio.plot.raster(record, ax=Figure().subplots())
+    assert set(ax.lines[0].get_ydata()) == set(range(5, 37))
+    ax = bio.plot.activity(torch.zeros(9, 2, 2), ax=Figure().subplots(), origin="lower")
+    assert ax.get_xlabel() == "the first 8 of 9 patterns" and not ax.yaxis_inverted()
+    assert (ax.get_yticks().tolist(), ax.get_yticklabels()[0].get_text()) == ([0], "row 0")
+    ax = bio.plot.receptive_fields(synapses, most=4, ax=Figure().subplots())
+    assert ax.get_xlabel() == "the first 4 of 37 receivers"
+    assert not bio.plot.weights(synapses, ax=Figure().subplots(), origin="lower").yaxis_inverted()

@@ -14,7 +14,7 @@ from .optional import require
 
 
 def _add_spikes(neo: Any, segments: list[Any], source: str, recording: Recording) -> None:
-    start, stop = recording.span
+    (start, stop), numbers = recording.span, Contents(recording).units
     for row, segment in enumerate(segments[: Contents(recording).rows]):
         segment.spiketrains.extend(
             [
@@ -27,7 +27,7 @@ def _add_spikes(neo: Any, segments: list[Any], source: str, recording: Recording
                     source=source,
                     unit=unit,
                 )
-                for unit, times in enumerate(recording.spike_times(row))
+                for unit, times in zip(numbers, recording.spike_times(row), strict=True)
             ]
         )
 
@@ -41,13 +41,16 @@ def _add_signal(
     rows = [values] * len(segments) if name in Contents(recording).unbatched else values.unbind(1)
     for row, segment in zip(rows, segments, strict=False):
         channels = row.reshape(len(row), -1).numpy().copy()
+        numbers = Contents(recording).units
+        # A variable of the whole layer, or of its pools, has channels that are no units.
+        numbers = numbers if len(numbers) == channels.shape[1] else range(channels.shape[1])
         signal = neo.AnalogSignal(
             channels,
             units=unit,
             t_start=float(recording.times[0]) * ms,
             sampling_period=recording.dt * recording.every * ms,
             name=name,
-            array_annotations={"unit": np.arange(channels.shape[1])},
+            array_annotations={"unit": np.array(numbers)},
             source=source,
             unit_shape=list(row.shape[1:]) or [1],
         )
@@ -60,7 +63,8 @@ def to_neo(
     """A ``neo.Block`` with a ``Segment`` for each row of the batch. It needs the extra ``neo``.
 
     Each unit's spikes become a ``SpikeTrain`` in ms. Each other variable becomes an ``AnalogSignal``
-    of its name, with a channel for each unit in flat order.
+    of its name, with a channel for each unit in flat order. The annotation ``unit`` is a
+    cell's number in its layer, also where a view was recorded.
 
     Args:
         recordings: One, or several by name. The name becomes the annotation ``source``.

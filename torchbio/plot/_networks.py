@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CELLS = 1000  # Along one side of a picture of sparse weights.
+_MOST_ROWS = 8
 _ROLE_COLOURS = {"input": "#cfe3f5", "hidden": "#eeeeee", "target": "#fbdcc0"}
 
 
@@ -31,10 +32,20 @@ def _show(picture: Tensor, ax: Axes | None, label: str, style: dict[str, Any]) -
     return ax
 
 
+def _label_grid(ax: Axes, title: str, most: int, count: int, what: str) -> None:
+    """Say which way up the picture is, and what it leaves out."""
+    ax.set(title=plain(title), xticks=[])
+    ax.set_yticks([0], ["row 0"])
+    if count > most:
+        ax.set_xlabel(f"the first {most} of {count} {what}")
+
+
 def activity(
     source: Layer | View | Tensor, name: str | None = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """One value for each unit, in the units' shape. The first eight rows stand side by side.
+
+    Row 0 of the units is at the top, as in a picture. ``origin="lower"`` gives emergent's view.
 
     Args:
         source: A layer or a view of one; or values ``[rows, *shape]``, as in a data set or from
@@ -51,8 +62,9 @@ def activity(
         values, title = torch.atleast_2d(as_tensor("activity: source", source)), ""
         if not values.numel():
             raise ValueError(f"activity: values of shape {tuple(values.shape)} are empty.")
-    ax = _show(grids.activity_grid(values, tuple(values.shape[1:])), ax, name or "", style)
-    ax.set(title=plain(title), xticks=[], yticks=[])
+    picture = grids.activity_grid(values, tuple(values.shape[1:]), _MOST_ROWS)
+    ax = _show(picture, ax, name or "", style)
+    _label_grid(ax, title, _MOST_ROWS, len(values), "patterns")
     return ax
 
 
@@ -66,8 +78,10 @@ def weights(projection: Projection, *, ax: Axes | None = None, **style: Any) -> 
     means = torch.bincount(cells, values, rows * columns) / torch.bincount(
         cells, None, rows * columns
     )
-    frame = {"extent": (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5), "aspect": "auto"}
-    ax = _show(means.reshape(rows, columns), ax, "weight", frame | style)
+    ends = (shape[0] - 0.5, -0.5)[:: -1 if style.get("origin") == "lower" else 1]
+    frame = {"extent": (-0.5, shape[1] - 0.5, *ends), "aspect": "auto"}
+    label = "weight" if (rows, columns) == shape else "mean of neighbouring weights"
+    ax = _show(means.reshape(rows, columns), ax, label, frame | style)
     ax.set(title=plain(declared(projection).label), xlabel="sender", ylabel="receiver")
     return ax
 
@@ -75,9 +89,11 @@ def weights(projection: Projection, *, ax: Axes | None = None, **style: Any) -> 
 def receptive_fields(
     projection: Projection, *, most: int = 100, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """The weights into each of the first ``most`` receivers, in the senders' shape."""
+    """The weights into each of the first ``most`` receivers, in the senders' shape, as in ``activity``."""
     ax = _show(grids.receptive_fields(projection, most), ax, "weight", style)
-    ax.set(title=plain(declared(projection).label), xticks=[], yticks=[])
+    shared = projection.storage == "shared"
+    count = len(projection.weight) if shared else wiring(projection).post.size
+    _label_grid(ax, declared(projection).label, most, count, "kernels" if shared else "receivers")
     return ax
 
 

@@ -49,6 +49,14 @@ def _events(recording: Recording, row: int, units: Units | None) -> tuple[Tensor
     return times[places >= 0], places[places >= 0], chosen
 
 
+def _say(ax: Axes, recording: Recording, row: int | None, *notes: str) -> None:
+    """Name what is drawn, where that is not all that was recorded."""
+    rows = Contents(recording).rows
+    notes += (f"row {row % rows} of a batch of {rows}",) if row is not None and rows > 1 else ()
+    if notes:
+        ax.set_title(", ".join(notes), loc="right", fontsize="small")
+
+
 def raster(
     recording: Recording,
     *,
@@ -62,13 +70,16 @@ def raster(
     Args:
         recording: What to draw from.
         units: Flat numbers, a slice or a mask. They stand from the bottom up in this order, without
-            gaps, and the axis shows their numbers. By default all.
+            gaps, and the axis shows their numbers in the layer. By default all.
         row: The row of the batch.
         ax: Where to draw.
         **style: Goes to ``Axes.plot``.
     """
     times, places, chosen = _events(recording, row, units)
     ax, size = axes(ax), len(chosen)
+    numbers = Contents(recording).units
+    chosen = torch.tensor([numbers[n] for n in chosen.tolist()], device="cpu")
+    _say(ax, recording, row)
     # Neighbours keep their numbers as heights, so that several calls can share the axes.
     in_a_row = bool((chosen.diff() == 1).all())
     first = int(chosen[0]) if in_a_row else 0
@@ -102,7 +113,7 @@ def traces(
     Args:
         recording: What to draw from.
         name: By default the first variable that is not spikes.
-        units: Flat numbers, a slice or a mask. By default the first ten.
+        units: Flat numbers, a slice or a mask. By default the first ten, and the figure says so.
         row: The row of the batch, for a variable that has rows.
         ax: Where to draw.
         **style: Goes to ``Axes.plot``.
@@ -119,6 +130,9 @@ def traces(
         recording.times.numpy(), values[:, chosen].double().numpy(), **{"linewidth": 1, **style}
     )
     ax.set(xlabel="time (ms)", ylabel=plain(name))
+    cut = units is None and values.shape[1] > _MOST_LINES
+    notes = [f"the first {_MOST_LINES} of {values.shape[1]}; choose with units="] * cut
+    _say(ax, recording, None if name in Contents(recording).unbatched else row, *notes)
     return ax
 
 
@@ -143,6 +157,7 @@ def rates(
         ((times - start) / dt).round().long() // width, minlength=len(edges) - 1
     )
     ax = axes(ax)
+    _say(ax, recording, row)
     hertz = counts * 1000 / (edges.diff() * len(chosen))
     style.setdefault("baseline", None)
     ax.stairs(hertz.numpy(), edges.numpy(), **style)
