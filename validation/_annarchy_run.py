@@ -28,7 +28,7 @@ def main(source, destination):
     net = ann.Network(dt=job["dt"])
     built = [build(net, case) for case in job["cases"]]
     with tempfile.TemporaryDirectory() as folder:
-        net.compile(directory=folder, compiler_flags="-O0", silent=True)
+        net.compile(directory=folder, silent=True)
         traces = [{} for _ in built]
         for _ in range(job["samples"]):
             net.simulate(job["interval"])

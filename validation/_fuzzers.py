@@ -291,7 +291,7 @@ def _weights(rng: Random, folder: Path, form: Any) -> None:
     path = folder / "model.wts"
     bio.io.write_weights(nets[0], path, format=form)
     bio.io.load_weights(nets[1], path)
-    _same(*([*net.projections.values()][0].dense() for net in nets))
+    _same(*(next(iter(net.projections.values())).dense() for net in nets))
 
     def read() -> None:
         saved = bio.io.read_weights(path, max_bytes=LIMIT)

@@ -42,7 +42,7 @@ def load_arrays(path: Path) -> dict[str, np.ndarray]:
 def from_arrays(path: Path, wish: Wish) -> Examples:
     arrays = load_arrays(path)
     if len(arrays) == 1:
-        x, y, names = _split_matrix(path, *arrays.values(), wish)
+        x, y, names = _split_matrix(path, next(iter(arrays.values())), wish)
         return _examples(path, x, y, names, 0, wish)
     pairs = _pairs(path, arrays, wish)
     for first, second in pairs:
@@ -149,10 +149,11 @@ def _examples(
         raise ValueError(f"{path}: an input is not a finite number.")
     if y.dtype.kind in "SU":
         y = np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y
-        missing = np.isin(np.char.lower(y), ("", "nan", "na", "n/a")).any(1)
+        gaps = np.isin(np.char.lower(y), ("", "nan", "na", "n/a"))
     else:
-        missing = np.isnan(y).any(1)
-    note_left_out(names, [str(min(row, key=lambda cell: cell == cell)) for row in y[missing]], wish)
+        gaps = np.isnan(y)
+    missing = np.asarray(gaps.any(1))
+    note_left_out(names, [str(y[n][gaps[n]][0]) for n in missing.nonzero()[0]], wish)
     tests -= int(missing[len(y) - tests :].sum())
     x = x[~missing].astype(np.float32 if x.ndim == 3 else float)
     inputs = torch.from_numpy(x[:, None] if x.ndim == 1 else x)

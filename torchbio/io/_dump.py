@@ -61,13 +61,13 @@ class DumpReader:
             raise self.fault(position, "the text is damaged or cut short.")
         return stack[0].inner
 
-    def array(self, block: _Block) -> tuple[tuple[int, ...], list[str]]:
-        """The shape, with the rows first, and the values."""
+    def array(self, block: _Block, before: int = 0) -> tuple[tuple[int, ...], list[str]]:
+        """The shape, with the rows first, and the values. So many cells of a row come before."""
         for n, entry in enumerate(block.entries):
             if sizes := _SIZES.match(entry):
                 shape = tuple(map(int, sizes[1].split()))[::-1]
                 values = [entry[sizes.end() :], *block.entries[n + 1 :]]
-                if 8 * math.prod(max(size, 1) for size in shape) > self.max_bytes:
+                if 8 * (before + math.prod(max(size, 1) for size in shape)) > self.max_bytes:
                     line = line_at(self.text, block.start)
                     raise too_large(self.path, line, f"the shape {shape} takes", self.max_bytes)
                 values = [] if 0 in shape and values == [""] else values
@@ -83,7 +83,7 @@ class DumpReader:
         if not kind or kind[1] not in _KINDS or len(names) != 1 or array is None:
             cause = f"{shown(block.head)} is no column with a known type, a name and an array."
             raise self.fault(block.start, cause)
-        shape, values = self.array(array)
+        shape, values = self.array(array, place)
         if kind[1] == "variant":  # Each value follows the number of its type.
             values = [re.sub(r"\A\d+ \d+=", "", value) for value in values]
         values = [*map(_plain, values)]
@@ -116,7 +116,7 @@ class DumpReader:
         # A table that was sorted or filtered keeps all its rows, and lists those that it shows.
         if (listed := table.find("row_indexes")) and (order := self.array(listed)[1]):
             places = {str(n): row for n, row in enumerate(rows)}
-            if not places.keys() >= set(order):
+            if len(order) > len(rows) or not places.keys() >= set(order):
                 raise self.fault(listed.start, f"row_indexes names a row beyond the {len(rows)}.")
             rows = [places[n] for n in order]
         return Grid(self.path, "\t", True, header, rows), columns
