@@ -135,6 +135,8 @@ def on_torchbio(case: Case, names: list[str]) -> dict[str, torch.Tensor]:
             holder = made[part] if part == "cells" else made[part].synapse
             if name in holder._stored:
                 value = getattr(made[part], holder._stored[name])
+                if value.numel() == 9:  # Sparse storage lists the synapses in another order.
+                    value = made[part].dense(holder._stored[name])
                 trace.append(value.detach().double().flatten().clone())
     return {key: torch.stack(trace) for key, trace in traces.items() if trace}
 

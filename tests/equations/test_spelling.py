@@ -133,3 +133,13 @@ def test_a_psp_is_a_current(dt):
 def test_random_text_gives_what_numpy_does_on_both_engines(seed):
     with warnings.catch_warnings(action="ignore"):
         assert _expressions.compare(random.Random(seed), ("torch", "fused"), count=20) > 200
+
+
+def test_fmod_and_copysign_are_those_of_c_at_the_edges(engine):
+    a, b = [1e300, -7.5, 3.0] * 8, [1e-300, 2.0, -1e300] * 8
+    net = bio.Network(engine=engine).double()
+    kind = Neuron("a = 0; b = 0", "r = fmod(a, b); x = copysign(1, 0 * b)")
+    cells = net.add("cells", kind(24, a=a, b=b))
+    net.run(1.0)
+    assert cells.r[0].tolist() == list(map(math.fmod, a, b))
+    assert cells.x[0].tolist() == [1, 1, -1] * 8

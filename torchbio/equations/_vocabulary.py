@@ -36,6 +36,12 @@ def _copy_sign(a: Tensor, b: Tensor) -> Tensor:
     return torch.where((b < 0) | (1 / b < 0), -torch.abs(a), torch.abs(a))
 
 
+def _fmod(a: Tensor, b: Tensor) -> Tensor:
+    """Torch's own gives NaN where ``a / b`` overflows, so large multiples of ``b`` go first."""
+    large = 2.0 ** (3 * math.frexp(torch.finfo(a.dtype).max)[1] // 4)
+    return torch.fmod(torch.fmod(torch.fmod(a, b * large * large), b * large), b)
+
+
 def _cube_root(x: Tensor) -> Tensor:
     return torch.sign(x) * torch.abs(x) ** (1 / 3)
 
@@ -64,7 +70,7 @@ _AS_IN_C = (
 FUNCTIONS: dict[str, Operation] = {
     **{name: Operation(1, "real", getattr(math, name), getattr(torch, name)) for name in _AS_IN_C},
     "atan2": Operation(2, "real", math.atan2, torch.atan2),
-    "fmod": Operation(2, "real", math.fmod, torch.fmod),
+    "fmod": Operation(2, "real", math.fmod, _fmod),
     "hypot": Operation(2, "real", math.hypot, torch.hypot),
     "copysign": Operation(2, "real", math.copysign, _copy_sign),
     "cbrt": Operation(1, "real", math.cbrt, _cube_root),
