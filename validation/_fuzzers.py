@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from random import Random
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ import torchbio as bio
 from torchbio._cli.examples import Examples, Wish
 from torchbio._cli.tasks import read_data
 from torchbio._network import Contents
-from torchbio.equations import EquationError, Neuron, Synapse, add_function
+from torchbio.equations import EquationError, Neuron, Synapse, _shared, add_function
 from torchbio.io import FileFormatError
 from torchbio.layers import LIF, LeabraLayer
 
@@ -170,8 +171,8 @@ def equations(rng: Random, folder: Path) -> None:
     pieces = rng.choice([_PIECES, *[[f" {word} " for word in _NOTATION.split()]] * 4])
     sections[key] = damaged(rng, sections[key].encode(), pieces).decode(errors="replace")
     (folder / "text.json").write_text(json.dumps(sections))
-    with contextlib.suppress(EquationError):
-        add_function("fuzzed_" + sections["functions"])
+    with contextlib.suppress(EquationError), mock.patch.dict(_shared._FUNCTIONS):
+        add_function(sections["functions"])
     try:
         model = kind(**sections, extra_values={"k": 2.0})
     except EquationError:
