@@ -213,7 +213,8 @@ def _check_chunk(recording: Recording, name: str, chunk: Chunk) -> None:
     """Refuse a chunk that is not what the index says, which would be misread or fail later."""
     data, places = chunk.load(), chunk.batch * math.prod(recording.shape)
     whole = all(type(n) is int for n in (chunk.start, chunk.stop, chunk.batch))
-    fits = whole and 0 <= chunk.start <= chunk.stop <= recording._steps and 0 < places < 2**40
+    fits = whole and 0 <= chunk.start <= chunk.stop <= recording._steps
+    fits = fits and 0 < chunk.batch < 2**40 and places < 2**40
     if fits and name == recording._spikes:
         fits = data.dtype == torch.int64 and data.shape[1:] == (2,)
         low, high = data.new_tensor([chunk.start, 0]), data.new_tensor([chunk.stop, places])

@@ -16,11 +16,10 @@ from ._errors import FileFormatError
 def _check_index(index: dict[str, Any], folder: Path) -> None:
     counts = [index["every"] - 1, index["origin"], index["first"], index["steps"] - index["first"]]
     whole = all(type(n) is int and 0 <= n < 2**53 for n in (*counts, *index["shape"]))
-    if (
-        not whole
-        or not 0 < index["dt"] < math.inf
-        or index["spikes"] not in (None, *index["chunks"])
-    ):
+    spikes = index["spikes"] is None or (
+        index["spikes"] in index["chunks"] and min(index["shape"], default=0) > 0
+    )
+    if not (whole and spikes and 0 < index["dt"] < math.inf):
         raise ValueError("its clock, its shape or the name of its spikes is impossible")
     for name, chunks in index["chunks"].items():
         every, samples = index["every"], 0
