@@ -120,6 +120,16 @@ def test_what_torch_refuses_is_refused(formula, engine):
         bio.Unroll(Formula(3, formula), engine=engine)(x.expand(2, 1, 3))
 
 
+def test_a_divisor_is_checked_with_gradients_and_in_a_closed_loop():
+    net = bio.Network(engine="fused")
+    net.add("own", Formula(2, lambda s, x: x * (7 % x.long())))
+    for _ in range(5):
+        net({"own": torch.tensor([5.0, 4.0])})
+    for wanted in (False, True):
+        with pytest.raises(RuntimeError, match="divided by zero"):
+            net({"own": torch.tensor([0.0, 4.0], requires_grad=wanted)})
+
+
 def test_a_run_goes_on_once_the_divisor_is_mended():
     net = bio.Network(engine="fused")
     layer = net.add("own", Formula(2, lambda s, x: 7 % x.long()))

@@ -238,3 +238,11 @@ def test_built_in_parts_have_nothing_to_watch(name):
     net = CASES[name].build()
     components = [*net.layers.values(), *net.projections.values()]
     assert not Reads(m for each in components for m in each.modules()).watches
+
+
+def test_a_closed_loop_sees_a_value_change():
+    (layer, change), net = _attribute(Settings()), bio.Network(engine="fused")
+    net.add("own", layer)
+    for gain in (1.0, 1.0, 1.0, 1.0, 1.0, 3.0):
+        change(gain)
+        assert net({"own": torch.ones(2)})["own"].tolist() == [gain, gain]

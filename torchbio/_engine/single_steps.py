@@ -46,7 +46,9 @@ class SingleSteps:
         self.steady = [member for member in kernels.members.values() if not member.is_carried]
         self.inspected, self.modules = self.own.inspected(), list(layer.modules())
         if self.own.derives or kernels.alarm is not None:
-            raise Unfusable("a constant that is computed, or a divisor that is checked, in each call")
+            raise Unfusable(
+                "a constant that is computed, or a divisor that is checked, in each call"
+            )
         self.reads = Reads(self.modules)
         self.standing = Standing([layer], self.modules)
         self.seen, self.start = self.look(like), self.standing.note()

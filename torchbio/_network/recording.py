@@ -58,6 +58,7 @@ class Recording:
 
     _guard: Guard | None = None
     _jumps: tuple[tuple[int, int], ...] = ()  # From each of these steps on, another origin holds.
+    _units: list[int] | None = None  # For part of a layer, the units' flat numbers in that layer.
 
     def __init__(
         self,
@@ -241,6 +242,7 @@ class Recording:
         index |= {"shape": self.shape, "dt": self.dt, "every": self.every, "origin": self._origin}
         index |= {"first": self._first, "steps": self._steps, "shared": self._shared}
         index |= {"jumps": self._jumps, "chunks": chunks}
+        index |= {} if self._units is None else {"units": self._units}
         with write_atomically(folder / INDEX, durable=False) as file:
             file.write(json.dumps(index).encode())
 
@@ -255,12 +257,14 @@ class Contents:
         spikes: The name that is kept as events, or None.
         rows: The largest batch size.
         unbatched: The names that have no batch dimension.
+        units: The flat number of each recorded unit in its layer.
     """
 
     def __init__(self, recording: Recording) -> None:
         recording._settle()
         self.spikes, self.rows = recording._spikes, recording._rows()
         self.unbatched = recording._shared
+        self.units = recording._units or range(math.prod(recording.shape))
 
 
 def from_index(index: dict[str, Any], folder: Path) -> Recording:
@@ -272,11 +276,29 @@ def from_index(index: dict[str, Any], folder: Path) -> Recording:
     recording._shared = list(index["shared"])
     jumps = index["jumps"] if index["version"] > 1 else ()
     recording._jumps = tuple((int(step), int(origin)) for step, origin in jumps)
+    recording._units = [int(n) for n in index.get("units", ())] or None
     for name, chunks in index["chunks"].items():
         for start, stop, batch, file in chunks:
             data = Chunk(start, stop, batch, folder / Path(file).name).load()
+            _check_chunk(recording, name, Chunk(start, stop, batch, data))
             recording._chunks[name].append(Chunk(start, stop, batch, data))
     return recording
+
+
+def _check_chunk(recording: Recording, name: str, chunk: Chunk) -> None:
+    """Refuse a chunk that is not what the index says, which would be misread or fail later."""
+    data, places = chunk.load(), chunk.batch * math.prod(recording.shape)
+    whole = all(type(n) is int for n in (chunk.start, chunk.stop, chunk.batch))
+    fits = whole and 0 <= chunk.start <= chunk.stop <= recording._steps
+    fits = fits and 0 < chunk.batch < 2**40 and places < 2**40
+    if fits and name == recording._spikes:
+        fits = data.dtype == torch.int64 and data.shape[1:] == (2,)
+        low, high = data.new_tensor([chunk.start, 0]), data.new_tensor([chunk.stop, places])
+        fits = fits and bool(((low <= data) & (data < high)).all())
+    elif fits:
+        fits = len(data) == chunk.stop // recording.every - chunk.start // recording.every
+    if not fits:
+        raise ValueError(f"the chunk of {name!r} from step {chunk.start} does not match the index")
 
 
 def _padded(parts: list[Tensor]) -> list[Tensor]:

@@ -57,7 +57,8 @@ class TextGrowth(GrowthRule):
         for name, stored in synapse._stored.items():
             variable = declared(synapse).variables.get(stored)
             if variable is not None and (variable.kind, variable.per) == ("constant", "synapse"):
-                values[declared(synapse).path + stored] = self._text.names[name].first
+                first = self._text.names[name].first
+                values[declared(synapse).path + stored] = dict(synapse._usual).get(name, first)
         return values
 
 
