@@ -31,7 +31,7 @@ class Executable(ABC):
 
     @abstractmethod
     def unbind(self) -> None:
-        """Make ``bind`` measure all sizes again, as those of tensors that it does not use may have changed."""
+        """Make ``bind`` measure all sizes again, as those of tensors it does not use may have changed."""
 
     @abstractmethod
     def launch(self, passes: int, control: Control) -> None:

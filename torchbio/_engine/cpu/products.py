@@ -48,7 +48,7 @@ def _sparse(product: Product) -> list[str]:
 
 
 def _strip(product: Product, vectors: int, heights: tuple[int, ...]) -> list[str]:
-    """Copy a narrow strip of the right matrix, and pass it by tiles of the result that stay in registers."""
+    """Copy a narrow strip of the right matrix, and pass it by tiles of the result held in registers."""
     kind, across = product.result.kind, range(vectors)
     element = (
         "left[k * rows + m + {}]" if product.summed_over_batch else "left[(m + {}) * inner + k]"

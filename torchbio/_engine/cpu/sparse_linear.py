@@ -45,7 +45,8 @@ def _source(kind: str, transposed: bool) -> str:
     ]
     loops = [f"for first in range(0, inner, {_BLOCK}):", *indent(block)]
     arrays = ", ".join(f"{name}: Array[{kind}]" for name in ("sparse", "weight_", "out", "amounts"))
-    head = f"def product({arrays}, listed: Array[i32], counts: Array[i32], rows: i64, inner: i64, receivers: i64):"
+    sizes = "rows: i64, inner: i64, receivers: i64"
+    head = f"def product({arrays}, listed: Array[i32], counts: Array[i32], {sizes}):"
     return "\n".join([head, *indent(["mode = float_mode()", *loops, "float_mode(mode)"])])
 
 

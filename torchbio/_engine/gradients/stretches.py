@@ -66,9 +66,8 @@ class Stretch:
         sources = [held[member.key] for member in derivative.sources]
         self.results: dict[Output, Tensor] = {}
         _Node.apply(self, control, *sources, *self.inputs)
-        return vars(self).pop(
-            "results"
-        )  # If they stayed, they and the graph would hold each other.
+        # If the results stayed here, they and the graph would hold each other.
+        return vars(self).pop("results")
 
     def forward(self, script: Script, control: Control) -> tuple[list[Tensor], list[Tensor]]:
         """Run on new tensors for all that changes. Return what was saved, and the outputs."""
