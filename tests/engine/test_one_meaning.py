@@ -37,6 +37,7 @@ EXACT = {
     "number over tensor": (lambda x: 49.0 / x >= 1, SIZES),
     "product": (lambda x: x * 0.1 - x * 0.1 == 0, SIZES),
     "lerp": (lambda x: torch.lerp(x * 1e20, x, x * 0 + 1), WHOLE),
+    "whole lerp": (lambda x: torch.lerp(-x.int() << 30, x.int() << 30, torch.tensor(0.5)), [1.0]),
     "default type": (lambda x: x.long() * 0.1 + torch.where(x > 2, 0.1, 0.3), WHOLE),
 }
 

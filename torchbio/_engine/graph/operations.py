@@ -212,6 +212,8 @@ def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:
 
 
 def _lerp(start: Any, end: Any, weight: Any) -> Any:
+    real = _real_of((start, end, weight))
+    start, end = (cast(x, _common((start, end, weight), real), real) for x in (start, end))
     near_start = start + weight * (end - start)
     if not author().is_exact:
         return near_start
