@@ -201,6 +201,7 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     bounds = {op: bound for op, bound in (("max", min), ("min", max)) if bound is not None}
     x = cast(x, _common((x, *bounds.values()), x.real))
     for op, bound in bounds.items():
+        bound = cast(bound, x.kind) if isinstance(bound, Symbol) else bound
         x = _arithmetic(op + "_or_nan" * _may_be_nan(bound), 2)(x, bound)
     return x
 
