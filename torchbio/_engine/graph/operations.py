@@ -201,6 +201,7 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     bounds = {op: bound for op, bound in (("max", min), ("min", max)) if bound is not None}
     x = cast(x, _common((x, *bounds.values()), x.real))
     for op, bound in bounds.items():
+        bound = cast(bound, x.kind) if isinstance(bound, Symbol) else bound
         x = _arithmetic(op + "_or_nan" * _may_be_nan(bound), 2)(x, bound)
     return x
 
@@ -212,6 +213,8 @@ def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:
 
 
 def _lerp(start: Any, end: Any, weight: Any) -> Any:
+    real = _real_of((start, end, weight))
+    start, end = (cast(x, _common((start, end, weight), real), real) for x in (start, end))
     near_start = start + weight * (end - start)
     if not author().is_exact:
         return near_start
