@@ -103,9 +103,7 @@ def test_reductions_at_the_edges(reduce):
 @pytest.mark.parametrize(
     "formula",
     [
-        lambda s, x: 1 - (x > 0),
         lambda s, x: x.long() ** -1,
-        lambda s, x: torch.where(x, x, 0.0),
         lambda s, x: x & x,
         lambda s, x: x.long() % 0,
         lambda s, x: (s.step + 7) % x.long(),
@@ -121,6 +119,23 @@ def test_what_torch_refuses_is_refused(formula, engine):
         net.run(1.0, {"own": x})
     with pytest.raises(RuntimeError):
         bio.Unroll(Formula(3, formula), engine=engine)(x.expand(2, 1, 3))
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (lambda s, x: 1 - (x > 0), [0, 1, 0]),
+        (lambda s, x: -(x > 0), [-1, 0, -1]),
+        (lambda s, x: (x > 0) - (x > 3), [1, 0, 0]),
+        (lambda s, x: torch.where(x, x, 1.0), [2, 1, 4]),
+    ],
+)
+def test_booleans_as_numbers_run_fused_as_in_the_first_release_but_warn(formula, expected):
+    net = bio.Network(engine="fused")
+    layer = net.add("own", Formula(3, formula))
+    with pytest.warns(RuntimeWarning, match="only the fused engine can run them"):
+        net.run(1.0, {"own": torch.tensor([2.0, 0.0, 4.0])})
+    assert layer.y.tolist() == [expected]
 
 
 def test_a_divisor_is_checked_with_gradients_and_in_a_closed_loop():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn
 
@@ -147,7 +148,13 @@ def _call(function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
     try:
         sample = function(*map(_sample, args), **{k: _sample(v) for k, v in kwargs.items()})
     except (RuntimeError, TypeError, OverflowError) as error:
-        raise Unfusable(f"torch.{name} in a way that torch refuses ({error})") from error
+        refusal = f"torch.{name} in a way that torch refuses ({error})"
+        if name != "where" and not any(getattr(x, "kind", None) == "bool" for x in args):
+            raise Unfusable(refusal) from error
+        # Booleans that stand for numbers, and the reverse, have one plain meaning.
+        message = f"The equations use {refusal}, so only the fused engine can run them."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return result
     if not isinstance(sample, Tensor) or sample.dtype not in KINDS:
         raise Unfusable(f"the type {getattr(sample, 'dtype', type(sample))}")
     result = cast(result, KINDS[sample.dtype])
