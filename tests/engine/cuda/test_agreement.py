@@ -50,7 +50,8 @@ def test_the_backward_pass_of_a_large_network_with_recomputing(name, gpu, monkey
     monkeypatch.setattr(propagation, "_PRODUCT_WEIGHTS", 1)
     found = through_case(CASES[name], "fused", 3, gpu.device, recompute=4)
     assert_same_gradients(found, through_case(CASES[name], "torch", 3))
-    assert any("addmm" in name for name in gpu.counts.operations)
+    has_dense_weights = name == "adaptive_cells"
+    assert any("addmm" in operation for operation in gpu.counts.operations) == has_dense_weights
 
 
 @pytest.mark.parametrize(("name", "key"), list(cells()))
