@@ -1,5 +1,6 @@
 """What is set on a network that is built, or has run, takes effect as it was meant."""
 
+import copy
 import gc
 import math
 import warnings
@@ -252,6 +253,22 @@ def test_a_view_may_go_backwards():
 def test_a_projection_that_cannot_fit_is_refused_with_its_size(pattern):
     with pytest.raises(MemoryError, match=r"about [\d,]{17,} synapses.* GB"):
         Projection(4_000_000, 4_000_000, pattern)
+
+
+def test_a_projection_outlives_its_network_for_as_long_as_it_is_held():
+    net = leabra()
+    net.connect("input", "output", rel=3.0)
+    shared, alone = net["input->output"], net["output->input"]
+    before = shared(ROW), alone(ROW)
+    del net
+    twin = copy.deepcopy(alone)
+    twin.linear_weight = 0.5
+    assert torch.equal(shared(ROW), before[0]) and twin.weight.unique().tolist() == [0.5]
+    net = leabra()
+    last = net["output->input"]
+    weight = weakref.ref(last.weight)
+    del net, last
+    assert weight() is None and torch.equal(alone(ROW), before[1])
 
 
 @pytest.mark.parametrize("old", [False, True])

@@ -170,6 +170,10 @@ class Steppable(Declared, ABC):
                 value: Any = first if fits else part._at_rest(name).detach()
                 part._store(name, value.expand(part._tensor(name).shape))
 
+    def outlive_network(self) -> None:
+        """Stop referring to itself, so that it is freed as soon as the user lets go of it too."""
+        vars(self.part)["_names"], self.geometry.upkeep = (-1, {}), None
+
     def renew(self) -> None:
         """Move the state that users can read to new tensors, and leave the old ones to who has them."""
         self.part._renew()

@@ -55,7 +55,7 @@ class NetInputScaling(Part):
         # Each run computes the scale, so only a reading before the first needs it done.
         if name == "scale" and self._stale:
             geometry: Any = self._geometry
-            if not geometry.running:
+            if not geometry.running and geometry.projection is not None:
                 vars(self)["_stale"] = False
                 wiring(geometry.projection).rescale()  # type: ignore[attr-defined]
         return super().__getattr__(name)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
@@ -12,13 +12,24 @@ from ..._core import Geometry, broadcasts_to
 from .._patterns.connections import Connections
 
 
+class _Weakly:
+    """Finds the projection of a geometry that no longer holds it, because its network was dropped."""
+
+    def __get__(self, geometry: Any, owner: Any = None) -> Any:
+        reference = getattr(geometry, "weakly", None)
+        return None if reference is None else reference()
+
+
 @dataclass
 class SynapseGeometry(Geometry):
     """A projection's geometry, which takes a ``[post, pre]`` matrix for a constant in any layout."""
 
     sparse: Connections | None = None
     positions: int = 1  # Rows of its batch for each row of the network's, where weights are shared.
-    projection: Any = field(default=None, repr=False, compare=False)  # For its parts.
+    projection = _Weakly()  # For its parts.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "projection": self.projection, "weakly": None}
 
     @classmethod
     def of(cls, label: str, shape: tuple[int, int], sparse: Connections | None) -> SynapseGeometry:

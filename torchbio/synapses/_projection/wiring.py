@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -162,7 +163,8 @@ class ProjectionWiring(Wiring):
 
     def siblings(self, name: str) -> list[Any]:
         place = (self.part._post.layer, self.part.target)
-        working = (p for p in self.part._peers if p is self.part or not p.lesioned)
+        peers = self.part._peers or [self.part]
+        working = (p for p in peers if p is self.part or not p.lesioned)
         return [
             p for p in working if (p._post.layer, p.target) == place and name in p._wiring.names
         ]
@@ -225,6 +227,16 @@ class ProjectionWiring(Wiring):
         super().start_afresh()
         restart_weights(self.part)
         self.rederive()
+
+    def outlive_network(self) -> None:
+        projection, geometry = self.part, vars(self.geometry)
+        if projection.scaling is None or len(self.siblings("rel")) < 2:
+            projection._peers = []
+        # State that is only stored at spikes cannot be read without the projection.
+        if "_relaxed_at" not in self.names:
+            geometry["weakly"] = weakref.ref(geometry.pop("projection"))
+        projection._listed[:] = -1, []
+        super().outlive_network()
 
     def rebuildable(self) -> Collection[str]:
         # A ring outlasts the delays that it was made for, and then nothing reads it.
