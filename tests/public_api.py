@@ -177,7 +177,7 @@ def still_serves(old, new):
     """Tell whether every call that fits an old line fits a new one, and means the same."""
     before, now = parameters_in(old), parameters_in(new)
     if before is None or now is None:
-        return old == new
+        return new in (old, old + ", settable")  # A property may gain a setter, and not lose it.
     (name, placed, named, stars), (new_name, new_placed, new_named, new_stars) = before, now
     return (
         name == new_name

@@ -32,3 +32,8 @@ def test_all_that_was_ever_listed_still_works():
 )
 def test_a_signature_may_only_gain_optional_arguments(new, serves):
     assert still_serves("f(a, b=1, *, c=2)", new) == serves
+
+
+def test_a_property_may_gain_a_setter_but_not_lose_it():
+    assert still_serves("x: property", "x: property, settable")
+    assert not still_serves("x: property, settable", "x: property")
