@@ -76,8 +76,12 @@ class LeabraRule(Rule):
         )
 
     def _set_state(self, name: str, value: Any) -> None:
-        """The weight follows a linear weight that is set, or the next trial would derive that anew."""
-        if name == "linear_weight" and (projection := self._projection) is not None:
+        """The weight follows a linear weight that is set, or the next trial would derive that anew.
+
+        With fast weights it is a variable of its own, which the next trial takes in.
+        """
+        projection = self._projection
+        if name == "linear_weight" and projection is not None and self.fast_weights is None:
             _LINEAR.check(self._label, as_tensor(f"{self._label}: {name}", value))
             super()._set_state(name, value)
             linear = self._tensor(name).detach().clone()
