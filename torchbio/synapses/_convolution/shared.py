@@ -195,6 +195,13 @@ class SharedWindows(Layout):
         return mean.reshape(self.windows.kernel)
 
 
+class _WholeKernel(AllToAll):
+    """Every pair within a window. The sizes of the two layers say nothing about its memory."""
+
+    def _count(self, ends: Any) -> float:
+        return 0
+
+
 class SharedProjection(Projection):
     """What a ``Convolution`` with shared weights makes.
 
@@ -212,7 +219,7 @@ class SharedProjection(Projection):
                 f"{options.get('name', 'Projection')}: shared weights are stored as a kernel. Leave "
                 "out storage=, or use Convolution(..., shared=False)."
             )
-        super().__init__(sender, receiver, AllToAll(), **options)
+        super().__init__(sender, receiver, _WholeKernel(), **options)
 
     def _make_geometry(self, label: str, shape: Any, rows: Connections | None) -> SynapseGeometry:
         kernel = self._windows.kernel
