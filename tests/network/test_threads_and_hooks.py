@@ -153,6 +153,15 @@ def test_connections_that_lead_outside_the_layer_never_reach_a_kernel():
         net.run(5.0)
 
 
+def test_nor_do_they_in_a_closed_loop():
+    net = spiking()
+    for _ in range(5):
+        net()
+    net["drive"].receiver_of.add_(10**6)
+    with pytest.raises(ValueError, match="do not fit"):
+        net()
+
+
 def test_data_never_reaches_a_layer_of_another_type():
     net = leabra()
     net["output"].double()

@@ -64,6 +64,12 @@ def unrolled_with_encoders(seed):
     return model, advance
 
 
+def recurrent_cells(seed):
+    cells = bio.Recurrent(layers.LIF(4), delay=2.0)
+    model = bio.Unroll(nn.Sequential(nn.Linear(3, 4), cells), reset=False, recompute=2).double()
+    return model, torch.no_grad()(lambda turn: {"out": model(2 * pattern(turn, 7, 2, 3))})
+
+
 def settled(seed):
     model = bio.Settle(_leabra(seed), schedule=AlphaCycle(4))
     return model, lambda turn: {"out": model(pattern(turn, 2, 5))}

@@ -31,9 +31,8 @@ class Component(Part):
     _geometry: Geometry
     _frame_type: type[TorchFrame] = TorchFrame
     _steppable_type: type[Steppable]
-    _switches: tuple[
-        str, ...
-    ] = ()  # The constants whose values decide what state and code it needs.
+    # The constants whose values decide what state and code it needs.
+    _switches: tuple[str, ...] = ()
 
     def __init__(self, geometry: Geometry, dt: float | None) -> None:
         super().__init__()
@@ -277,7 +276,7 @@ class Component(Part):
         self._geometry.in_graph = False
 
     def _copy_of(self, state: Tensor, per: str | None) -> Tensor:
-        state = state.detach() if state.requires_grad else state
+        state = state.detach()
         if per == "synapse":
             return self._geometry.lay_out(state.clone(), per)
         return state.clone(memory_format=torch.contiguous_format)

@@ -17,9 +17,8 @@ _FLAGS = attrgetter(
     "revision", "batch", "running", "in_graph", "share", "lends", "lent", "traced", "displaced"
 )
 _REQUIRES_GRAD = attrgetter("requires_grad")
-_MOST_BYTES = (
-    1 << 14
-)  # A larger constant is followed by its count of writes, and not by its values.
+# A larger constant is followed by its count of writes, and not by its values.
+_MOST_BYTES = 1 << 14
 
 
 class Unchanged:
@@ -51,6 +50,9 @@ class Unchanged:
         ]
         inspected = [part._tensor(name) for upkeep in upkeeps for part, name in upkeep.inspected]
         self.large = [tensor for tensor in inspected if tensor.nbytes > _MOST_BYTES]
+        for each in (c for c in components if getattr(c._geometry, "sparse", None) is not None):
+            indices = [x for name, x in each._buffers.items() if name[0] != "_" and x is not None]
+            self.large += [x for x in indices if x.dtype in (torch.int32, torch.int64)]
         small = (tensor for tensor in inspected if 0 < tensor.nbytes <= _MOST_BYTES)
         self.values = [tensor.detach().numpy().data for tensor in small]
         self.seen = self.look()

@@ -7,6 +7,7 @@ generator on the device, and is the same on both engines and at any thread count
 from __future__ import annotations
 
 import math
+import threading
 import zlib
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._support.devices import CPU, moved
 
 _WORD, _LONG = 0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF
 _GOLDEN = 0x9E3779B97F4A7C15
+_BORROWING = threading.RLock()  # Threads that build networks take turns at the global generator.
 
 
 def new_seed(generator: torch.Generator | None = None) -> int:
@@ -37,7 +39,7 @@ def sample(
     distribution: Distribution, shape: tuple[int, ...], generator: torch.Generator
 ) -> Tensor:
     """Draw from a distribution, which takes no generator, and leave the global one as it was."""
-    with torch.random.fork_rng(devices=[]), CPU:  # A device has a generator of its own.
+    with _BORROWING, torch.random.fork_rng(devices=[]), CPU:  # A device has a generator of its own.
         torch.default_generator.manual_seed(new_seed(generator))
         return moved(distribution, CPU).expand(torch.Size(shape)).sample()
 

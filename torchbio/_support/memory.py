@@ -26,9 +26,8 @@ def memory_limit() -> float:
 
 def check_room(what: str, synapses: float, bytes_each: int) -> None:
     needed = synapses * bytes_each
-    if needed > 1e8 and needed > (
-        limit := memory_limit()
-    ):  # Asking takes longer than a small draw.
+    # Asking for the limit takes longer than a small draw.
+    if needed > 1e8 and needed > (limit := memory_limit()):
         raise MemoryError(
             f"{what} would make about {synapses:,.0f} synapses, which need at least {needed / 1e9:,.1f} GB "
             f"({bytes_each} bytes each). This process can have {limit / 1e9:,.1f} GB."

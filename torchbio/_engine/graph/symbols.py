@@ -64,9 +64,8 @@ class Symbol:
         )
         self.author = Author.LIBRARY
         self.strict: tuple[str, tuple[Any, ...]] | None = None
-        self.sharpened = (
-            Author.LIBRARY
-        )  # Nothing that it depends on has a short cut up to this rank.
+        # Nothing that it depends on has a short cut up to this rank.
+        self.sharpened = Author.LIBRARY
 
     __hash__ = object.__hash__
 

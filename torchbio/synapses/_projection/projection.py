@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -99,9 +99,8 @@ class Projection(Lesionable):
     _switches = ("delay",)
     _windows: Any = None
     _growing: StepValues | None = None  # This is set while the growth rule has its turn.
-    _first_weight: Distribution | None = (
-        None  # What the weights were drawn from, and with which seed.
-    )
+    # What the weights were drawn from, and with which seed.
+    _first_weight: Distribution | None = None
     _draw_seed = 0
     _index_writes: tuple[int, ...] = (0, 0)  # The writes to its compressed rows that are known.
     _mirrored: int | None = None  # The place among its peers of the one that it first mirrored.
@@ -389,6 +388,13 @@ class Projection(Lesionable):
         super()._take_derived(name, value if present is None else value * present)
         if name == "delay" and not is_traced():
             self._delay_line.fit(self._cache.get("lags"), refuse=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        delay = self._tensor("delay") if "delay" in self._variables else None
+        if delay is not None and not (delay.is_cpu or delay.is_meta or "delay" in self._derived):
+            self._delay_line.follow()  # Now, or the first run on a GPU would have to wait for it.
+        return self
 
     def _begin(self, batch: int, wants_grad: bool) -> None:
         if "weight" in self._derived and self.training and self._learns:
