@@ -179,7 +179,8 @@ class Program:
         dtype, first = line.value.dtype, operands[0]
         if (any(word in template for word in _CASTS) and "**" in template) or (
             any(word in template for word in _CASTS) and dtype in (torch.int32, torch.int64)
-        ):  # A real number that does not fit becomes what the processor likes.
+        ):
+            # A real number that does not fit becomes what the processor likes.
             for x in operands:
                 line.defined = line.defined & (x.abs() < 2**31 - 200)
         if not dtype.is_floating_point:

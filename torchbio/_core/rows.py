@@ -122,9 +122,8 @@ class RowEnds:
                 )
             for part, variable in _by_row(component):
                 now, key = part._tensor(variable.name), (part, variable.name)
-                if (
-                    variable.depth is not None
-                ):  # The clock says which entry of a ring is the newest.
+                if variable.depth is not None:
+                    # The clock says which entry of a ring is the newest.
                     now = now.roll(steps_left, 0)
                 elif variable.name in _TIMES:
                     now = now + steps_left

@@ -63,9 +63,8 @@ class RowCursor:
     def current(self) -> Tensor:
         """Return the row at the position. Past the end, the last row stays."""
         rows = self.rows
-        if (
-            len(rows) > 1 and rows.requires_grad
-        ):  # Each index would get a gradient of all rows' size.
+        if len(rows) > 1 and rows.requires_grad:
+            # Each index would get a gradient of all rows' size.
             rows = self.pieces = self.pieces or list(rows.unbind(0))
         row: Tensor = rows[min(self.position, len(rows) - 1)]
         return row

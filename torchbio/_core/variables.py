@@ -129,9 +129,8 @@ class Geometry:
         return {**vars(self), "upkeep": None, "stepper": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"guard": Guard(), "used": True, **state}
-        )  # The first release had neither.
+        # The first release had neither.
+        vars(self).update({"guard": Guard(), "used": True, **state})
 
     @property
     def shapeless(self) -> bool:

@@ -35,9 +35,8 @@ class TextSynapse(FromText, SynapseModel):
     """What a ``Synapse`` becomes in each projection."""
 
     _drawings = 0  # Counted so that each draw from the projection's seed is another.
-    _usual: tuple[
-        tuple[str, float], ...
-    ] = ()  # What a new synapse gets in place of the text's value.
+    # What a new synapse gets in place of the text's value.
+    _usual: tuple[tuple[str, float], ...] = ()
 
     def __init__(self, plan: SynapsePlan, values: Mapping[str, Any]) -> None:
         super().__init__()

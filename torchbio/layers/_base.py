@@ -157,9 +157,8 @@ class Layer(Lesionable):
     is_source: bool = False
     _intact_per = "unit"
     _steppable_type = LayerSteps
-    _later_state: tuple[
-        str, ...
-    ] = ()  # Older checkpoints lack it, and it stood at its first value.
+    # Older checkpoints lack it, and it stood at its first value.
+    _later_state: tuple[str, ...] = ()
     _connected: frozenset[str] = frozenset()  # The targets of its network's projections.
 
     def __init__(

@@ -150,9 +150,8 @@ class DevelopingNetwork(Network):
         """Replace all synapses with a circuit: ``{(sender, receiver): strength}``, negative to inhibit."""
         pre, post = np.array(list(synapses), np.int64).reshape(-1, 2).T
         weight = np.array(list(synapses.values()), np.float64)
-        self.synapses.has_synapses(
-            post, pre
-        )  # Refuses nodes that do not exist, while all is intact.
+        # Refuses nodes that do not exist, while all is intact.
+        self.synapses.has_synapses(post, pre)
         crowded = np.bincount(pre, minlength=1).max() > self.settings.slots
         if crowded or (pre == post).any() or not np.isfinite(weight).all():
             raise ValueError(

@@ -34,9 +34,8 @@ class SynapseFrame(TorchFrame):
         if self.gathers and variable.per in ("pre", "post") and each_synapse:
             # A unit without synapses has no value among these, and keeps its old one.
             units = self.wiring.layout.unit_of(variable.per).expand(*old.shape[:-1], -1)
-            if (
-                value.requires_grad
-            ):  # An old value that equals the new would take some of its gradient.
+            if value.requires_grad:
+                # An old value that equals the new would take some of its gradient.
                 old = old.scatter(-1, units, -math.inf)
             return old.scatter_reduce(-1, units, value.expand_as(units), "amax", include_self=False)
         return super().unview(value, part, variable, old)

@@ -87,9 +87,8 @@ class TensorBoard(Hook):
         if ranks.rank() > 0:
             return
         if self._folder is not None:
-            os.makedirs(
-                self._folder, exist_ok=True
-            )  # So that a bad folder fails before any training.
+            # So that a bad folder fails before any training.
+            os.makedirs(self._folder, exist_ok=True)
         net = trainer.net
         steps = round(sum(phase.duration for phase in trainer.schedule.phases) / net.dt)
         for name, layer in net.layers.items():

@@ -75,9 +75,8 @@ class Trials:
         for part in map(declared, self.driver.rewarded()):
             kept = part.tensor("reward")
             if part.variables["reward"].batched and not part.geometry.in_graph:
-                kept = kept.unflatten(
-                    0, (len(rows), -1)
-                )  # A shared kernel has several rows for one.
+                # A shared kernel has several rows for one.
+                kept = kept.unflatten(0, (len(rows), -1))
                 kept.copy_(rows.reshape(-1, *[1] * (kept.dim() - 1)))
             else:
                 part.set("reward", rows.reshape(-1, *[1] * (kept.dim() - 1)).squeeze(0))

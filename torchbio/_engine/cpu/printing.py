@@ -116,9 +116,8 @@ class CpuPrinter(Printer):
         """A vector loop lists the iterations that have work, and a second loop runs them."""
         assert loop.only is not None
         variable, found = loop.variable.name, f"found{len(self.used)}"
-        listed = Scratch(
-            object(), "i32", loop.stop, local=True
-        )  # Threads may be in different rows.
+        # Threads may be in different rows.
+        listed = Scratch(object(), "i32", loop.stop, local=True)
         events = self.start_of(Buffer(f"events{len(self.used)}", listed))
         outside, self.in_lanes = self.in_lanes, True
         search = self.body(loop.only.body)

@@ -42,9 +42,8 @@ class CudaWorkspace(Workspace):
             count = max(measure(memory.count, sizes), 1) * (workers if memory.local else 1)
             return self.array(memory.key, count, memory.kind)
         tensor = memory.resolve(self)
-        if (
-            tensor.device != self.device and tensor not in self.copies
-        ):  # An index, kept on the host.
+        if tensor.device != self.device and tensor not in self.copies:
+            # An index, kept on the host.
             self.copies[tensor] = tensor.to(self.device)
         return self.copies.get(tensor, tensor)
 

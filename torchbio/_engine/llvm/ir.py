@@ -176,9 +176,8 @@ class Builder:
             return self.emit(f"inttoptr {value} to ptr", kind)
         if value.form == "run" and kind[0] == "f":
             return self.cast(self.spread(value), kind)
-        if (
-            value.kind == "bool" and kind[0] == "f"
-        ):  # One instruction, where a conversion takes five.
+        if value.kind == "bool" and kind[0] == "f":
+            # One instruction, where a conversion takes five.
             return self.select(value, literal(1, kind), literal(0, kind))
         wider = bits(kind) > bits(value.kind)
         op = {
