@@ -130,8 +130,10 @@ class Component(Part):
         if name not in self._index() or not (name in self._variables or self._is_of_a_part(name)):
             return
         chosen = self._index()[name][0]
-        if chosen is self and self._variables[name].kind == "constant":
-            return
+        if chosen is self and (
+            name not in self._variables or self._variables[name].kind == "constant"
+        ):
+            return  # The name is another spelling of one of its own, or is its own constant.
         holders = (p for p in self._upkeep().parts if p is not chosen and name in p._variables)
         if others := [p._path + name for p in holders if p._variables[name].kind == "constant"]:
             meant = chosen._path + name if chosen._path else f"the state {name}"

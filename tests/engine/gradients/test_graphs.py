@@ -10,6 +10,7 @@ from torch.distributions import Normal
 
 import torchbio as bio
 from tests.gradients import mixed
+from torchbio._engine.graph import adjoints
 from torchbio.layers import LIF, Layer, LeakyIntegrator, RateSource
 from torchbio.learning import Oja
 
@@ -162,7 +163,8 @@ class Odd(Layer):
         s.y = torch.lgamma(s.ext + s.y)
 
 
-def test_what_has_no_fused_gradient_falls_back_with_a_warning():
+def test_what_has_no_fused_gradient_falls_back_with_a_warning(monkeypatch):
+    monkeypatch.delitem(adjoints._RULES, "lgamma")
     net, x = bio.Network(), torch.full((2,), 3.0, requires_grad=True)
     net.add("odd", Odd(2))
     with pytest.warns(RuntimeWarning, match="odd.*gradient of lgamma"):
