@@ -18,6 +18,7 @@ from .test_generated_code import Formula, both
 SEEDS = st.integers(0, 2**31)
 REALS = [torch.float32, torch.float64]
 _TENTH = torch.tensor(0.1, dtype=torch.float64)
+_NEAR_LEAST = torch.tensor(-2147483647, dtype=torch.int32)
 WHOLE = [float(n) for n in range(1, 9)]
 SIZES = [float(n) for n in range(1, 200)]  # With some, such as 41 and 49, n * (1 / n) is not 1.
 
@@ -39,6 +40,8 @@ EXACT = {
     "product": (lambda x: x * 0.1 - x * 0.1 == 0, SIZES),
     "lerp": (lambda x: torch.lerp(x * 1e20, x, x * 0 + 1), WHOLE),
     "whole lerp": (lambda x: torch.lerp(-x.int() << 30, x.int() << 30, torch.tensor(0.5)), [1.0]),
+    "lerp by a whole": (lambda x: torch.lerp(x, 2 * x, _NEAR_LEAST), [1.0]),
+    "inverse root": (lambda x: ((-1 / (x * 0)) ** -0.5).isnan() + x**-0.5, [4.0, 16.0]),
     "clamp": (lambda x: _TENTH.clamp(x.float() * 0, x.double()) == 0.1, WHOLE),
     "default type": (lambda x: x.long() * 0.1 + torch.where(x > 2, 0.1, 0.3), WHOLE),
 }

@@ -145,6 +145,8 @@ def _number_divided(a: Any, b: Any) -> Any:
 def _power(x: Any, exponent: Any) -> Any:
     p, real = exponent, _real_of((x, exponent))
     x = cast(x, kind := _common((x, p), real), real)
+    if not isinstance(p, Symbol) and p == -0.5 and author():
+        return 1.0 / x.sqrt()  # As in torch, so that it is NaN for all negative numbers.
     if isinstance(p, Symbol) or not (p == 0.5 or (abs(p) <= 16 and p == int(p))):
         args = (x, cast(p, kind, real))
         if kind[0] != "f":
@@ -219,6 +221,7 @@ def _lerp(start: Any, end: Any, weight: Any) -> Any:
     if not author().is_exact:
         return near_start
     # Torch starts from the nearer end, so that a weight of 1 gives exactly the end.
+    weight = cast(weight, start.kind) if isinstance(weight, Symbol) else weight
     near_end = end - (end - start) * (1 - weight)
     if isinstance(weight, Symbol):
         return _where(weight.abs() < 0.5, near_start, near_end)
