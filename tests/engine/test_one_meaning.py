@@ -38,6 +38,8 @@ EXACT = {
     "stored quotient": (lambda x: x / 49, SIZES),
     "number over tensor": (lambda x: 49.0 / x >= 1, SIZES),
     "product": (lambda x: x * 0.1 - x * 0.1 == 0, SIZES),
+    "negated product": (lambda x: torch.neg(x * 0 + 0.1) * torch.sub(0.0, x) - 3, [31.0, 29.0]),
+    "remainder of NaN": (lambda x: (torch.nan % torch.where(x > 3, 2, 3)).isnan(), [3.0, 4.0]),
     "lerp": (lambda x: torch.lerp(x * 1e20, x, x * 0 + 1), WHOLE),
     "whole lerp": (lambda x: torch.lerp(-x.int() << 30, x.int() << 30, torch.tensor(0.5)), [1.0]),
     "lerp by a whole": (lambda x: torch.lerp(x, 2 * x, _NEAR_LEAST), [1.0]),

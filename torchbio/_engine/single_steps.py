@@ -49,7 +49,7 @@ class SingleSteps:
             raise Unfusable(
                 "a constant that is computed, or a divisor that is checked, in each call"
             )
-        self.reads = Reads(self.modules)
+        self.reads = layer._compiled[Reads][1]  # As `kernels_for` has just found them.
         self.standing = Standing([layer], self.modules)
         self.seen, self.start = self.look(like), self.standing.note()
 
@@ -70,7 +70,7 @@ class SingleSteps:
             or self.look(x) != self.seen
         ):
             return None
-        output, *finals = _Step.apply(self, x, *[m.home[m.name] for _, m in self.trained])
+        output, *finals = _apply(self, x, *[m.home[m.name] for _, m in self.trained])
         for (_, member, carried), final in zip(self.changed, finals, strict=True):
             member.home[member.name] = final if carried else final.detach()
         # The backward pass may need the old clock, to draw the same noise.
@@ -158,3 +158,7 @@ class _Step(torch.autograd.Function):
             pairs = zip(kernels.differentiable, found, strict=True)
             found = [each.sum(0) if name in kernels.by_row else each for name, each in pairs]
         return None, named["dx"], *found
+
+
+# `Function.apply` first looks for transforms, which the caller has ruled out.
+_apply = super(torch.autograd.Function, _Step).apply  # type: ignore[attr-defined]

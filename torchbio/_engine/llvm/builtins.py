@@ -25,6 +25,10 @@ def _intrinsic(name: str, b: Builder, *args: Operand) -> Value:
 def _c_function(name: str, b: Builder, *args: Operand) -> Value:
     values = b.unify(*args)
     kind = values[0].kind
+    if (
+        name == "fmod"
+    ):  # LLVM would turn the call into this, and wrongly assume that there is no NaN.
+        return b.emit(f"frem {values[0]}, {values[1].ref}", kind, values[0].form)
     symbol = name + ("f" if kind == "f32" else "")
     if not values[0].varies:
         return b.call(symbol, kind, "scalar", *values)
@@ -45,7 +49,8 @@ def _abs(b: Builder, x: Value) -> Value:
 def _product(b: Builder, *args: Operand) -> Value:
     """Unlike ``*``, this is never joined with a sum into one operation that rounds once."""
     x, y = b.unify(*args)
-    return b.emit(f"fmul {x}, {y.ref}", x.kind, x.form)
+    # Without the fence, LLVM may move a sign out of it, and rebuild it as part of the sum.
+    return b.intrinsic("arithmetic.fence", b.emit(f"fmul {x}, {y.ref}", x.kind, x.form))
 
 
 def _reinterpret(b: Builder, x: Value) -> Value:
