@@ -24,6 +24,7 @@ from .script import MethodCall, Script, StepValues
 from .step import Tick
 
 _FIRST_LOOK, _LONGEST_WAIT = 1 << 10, 1 << 20  # In passes over a script.
+_EARLY_TRIALS = 1 << 14
 _MOST_SYNAPSES = 1 << 22  # A try needs several copies of them.
 _NUDGE = 1e-6
 # These are shares of its distance from rest that a variable covers in a step. Below the first it can
@@ -52,8 +53,11 @@ def _in_float64(component: Any) -> Iterator[None]:
             members_now.update(members_before)
 
 
-def _may_be_slow(component: Any) -> bool:
-    """Judge by the constants alone, which is much quicker than a try. Text may hold numbers of its own."""
+def _may_be_slow(component: Any, *, early: bool) -> bool:
+    """Judge by the constants alone, which is much quicker than a try. Text may hold numbers of its own.
+
+    In ``early`` trials only a long time constant counts, as most small constants there are thresholds.
+    """
     if any(is_text(type(part).__module__) for part in component._parts()):
         return True
     members = component._members()
@@ -66,6 +70,8 @@ def _may_be_slow(component: Any) -> bool:
             sizes += [some.min().item(), some.max().item()]
     sizes = [size for size in sizes if 0 < size < math.inf]
     least, most = min(sizes), max(sizes)
+    if early:
+        return bool(component.dt / most < _FAST_ENOUGH)
     # A rate is a constant, the inverse of one, or the quotient of two.
     alone, together = min(least, 1 / most), least / most
     return bool(component.dt * alone < _FAST_ENOUGH or component.dt * together < 3 * _TOO_SLOW)
@@ -141,7 +147,9 @@ class StallWatch:
         reads = Reads(component.modules())
         if reads.logs or any(map(is_hooked, component.modules())):
             return []  # They would take the try for a step.
-        if self.passes < _LONGEST_WAIT and not reads.found and not _may_be_slow(component):
+        early = self.passes < min(steps, _EARLY_TRIALS)
+        suspect = reads.found or _may_be_slow(component, early=early)
+        if self.passes < _LONGEST_WAIT and not suspect:
             return []
         restore, devices = reads.keep(), [model.device] if reads.found and model.is_cuda else []
         try:
