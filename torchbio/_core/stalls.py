@@ -117,7 +117,7 @@ class StallWatch:
     def note(self, script: Script, passes: int) -> None:
         self.passes += passes
         if self.passes >= self.next_look and not is_traced():
-            self.next_look = self.passes + min(3 * self.passes, _LONGEST_WAIT)
+            self.next_look = self.passes + min(7 * self.passes, _LONGEST_WAIT)
             self.look(script)
 
     def look(self, script: Script) -> None:
@@ -139,10 +139,12 @@ class StallWatch:
         model, geometry = component._tensor("_dt"), component._geometry
         if model.dtype != torch.float32 or model.is_meta or geometry.share is not None:
             return []
-        if (
-            call.over == "synapse"
-            and torch.Size(geometry.shapes["synapse"]).numel() > _MOST_SYNAPSES
-        ):
+        synapses = math.prod(geometry.shapes.get("synapse", ()))
+        if call.over == "synapse" and synapses > _MOST_SYNAPSES:
+            return []
+        if steps < min(
+            4 * synapses, _LONGEST_WAIT
+        ):  # A try visits them all, and a step only a few.
             return []
         reads = Reads(component.modules())
         if reads.logs or any(map(is_hooked, component.modules())):
