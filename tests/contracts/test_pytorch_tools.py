@@ -217,7 +217,7 @@ def test_an_exported_step_carries_its_state(name):
     twin = copy.deepcopy(net)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        program = torch.export.export(net, (frames[0],)).module()
+        program = torch.export.export(net, (frames[0],), strict=False).module()
     same([program(frame) for frame in frames], [twin(frame) for frame in frames])
 
 

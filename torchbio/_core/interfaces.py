@@ -28,7 +28,8 @@ class Declared:
 
     def __init__(self, part: Part) -> None:
         self.part: Any = part
-        self.geometry: Geometry = vars(part)["_geometry"]  # A part in nothing yet has None.
+        # A part that is in nothing yet has None.
+        self.geometry: Geometry = part._geometry  # type: ignore[assignment]
         self.variables: Mapping[str, Variable] = part._variables
 
     @property

@@ -80,11 +80,17 @@ def step_by_step(links: list[nn.Module], sequence: Any, *, fuses: bool = False) 
     """With ``fuses``, the cells inside take their steps with gradients through generated kernels."""
     # Any code but ours may keep a cell's state, or return it as its output.
     plain = all(chain.is_known(link) or chain.is_network(link) for link in links)
-    components = [] if plain and not chain.has_hooks(links) else components_of(links)
-    outputs = []
+    if plain and not chain.has_hooks(links):
+        return _each_step(links, sequence)
+    components = components_of(links)
     with lending(components), _stepping(components if fuses else []):
-        for x in unstack(sequence):
-            for link in links:
-                x = link(x)
-            outputs.append(each(torch.clone, x) if is_exporting() else x)
+        return _each_step(links, sequence)
+
+
+def _each_step(links: list[nn.Module], sequence: Any) -> Any:
+    outputs = []
+    for x in unstack(sequence):
+        for link in links:
+            x = link(x)
+        outputs.append(each(torch.clone, x) if is_exporting() else x)
     return combine(torch.stack, outputs)
