@@ -298,7 +298,8 @@ class Part(Deriving, metaclass=Sealing):
         return self._other_attribute(name)
 
     def _other_attribute(self, name: str) -> Any:
-        raise AttributeError(self._unknown(name))
+        # Torch often asks for this one, and a search for similar names is slow.
+        raise AttributeError(name if name == "parametrizations" else self._unknown(name))
 
     @guarded()
     def __getstate__(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ integral is an approximation anyway.
 
 from __future__ import annotations
 
+import functools
 import sys
 from enum import IntEnum
 from types import FrameType
@@ -31,6 +32,15 @@ class Author(IntEnum):
         return self in (Author.USER, Author.TEXT)
 
 
+@functools.cache
+def _author_of(name: str) -> Author | None:
+    """Tell who wrote a Python module, or None if it only passes on what its caller asks for."""
+    if is_users(name) or is_text(name):
+        return Author.USER if is_users(name) else Author.TEXT
+    own = name == _ADJOINTS or (name.startswith(_PACKAGE) and not name.startswith(_GO_BETWEENS))
+    return Author.LIBRARY if own else None
+
+
 def author() -> Author:
     frame: FrameType | None = sys._getframe(1)
     found = Author.LIBRARY
@@ -39,11 +49,8 @@ def author() -> Author:
         if found:
             if name == _INTEGRATION:
                 return Author.DERIVATIVE
-        elif is_users(name):
-            found = Author.USER
-        elif is_text(name):
-            found = Author.TEXT
-        elif name == _ADJOINTS or (name.startswith(_PACKAGE) and not name.startswith(_GO_BETWEENS)):
-            break
+        elif (who := _author_of(name)) is not None:
+            if not (found := who):
+                break
         frame = frame.f_back
     return found
