@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import hashlib
+import inspect
 import json
 from collections.abc import Iterator
 
@@ -38,7 +39,12 @@ def _runs() -> Iterator[tuple[str, dict[str, Tensor]]]:
     for engine in ("fused", "torch"):
         for name, case in CASES.items():
             for batch, dtype in ((1, torch.float32), (3, torch.float32), (2, torch.float64)):
-                net = case.build(engine, dtype)
+                try:
+                    net = case.build(engine, dtype)
+                except AttributeError as error:
+                    if not inspect.ismodule(error.obj):
+                        raise
+                    continue  # The earlier commit does not have one of its parts.
                 case.run(net, batch)
                 yield f"{name}, {engine}, batch {batch}", visible_state(net)
         yield f"a noisy sequence, {engine}", _noisy_sequence(engine)
