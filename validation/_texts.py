@@ -8,6 +8,7 @@ import random
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import mpmath
 import numpy as np
 import torch
 
@@ -29,11 +30,17 @@ def _each(function: Callable[[float], float], otherwise: float = math.nan) -> An
     return np.vectorize(one, otypes=[float])
 
 
+def _lgamma(x: float) -> float:
+    """Python's own loses its digits near the roots."""
+    return float(mpmath.loggamma(x).real) if abs(x) < 20 else math.lgamma(x)
+
+
 _PLAIN = "exp exp2 expm1 log log2 log10 log1p sqrt cbrt sin cos tan sinh cosh tanh floor ceil trunc"
 FUNCTIONS: dict[str, tuple[int, Any]] = {
     **{name: (1, getattr(np, name)) for name in (*_PLAIN.split(), "rint", "fabs", "abs", "sign")},
     **{"a" + f: (1, getattr(np, "arc" + f)) for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{name: (1, _each(getattr(math, name))) for name in ("erf", "erfc", "lgamma")},
+    **{name: (1, _each(getattr(math, name))) for name in ("erf", "erfc")},
+    "lgamma": (1, _each(_lgamma)),
     **{name: (2, getattr(np, name)) for name in ("hypot", "fmod", "fmin", "fmax", "copysign")},
     "tgamma": (1, _each(math.gamma)),
     "round": (1, lambda x: np.copysign(np.floor(abs(x)) + (abs(x) % 1 >= 0.5), x)),
